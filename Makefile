@@ -1,0 +1,31 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint benchmark paper ablation notebooks
+
+demo: $(VENV)/.base
+	$(BIN)/jaxfr solve rastrigin --dim 100
+
+test: $(VENV)/.dev
+	$(BIN)/python -m pytest -n 2 --dist loadfile -q
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmark paper ablation: $(VENV)/.peers
+	$(BIN)/python -m experiments.$@
+
+notebooks: $(VENV)/.dev
+	PATH="$(abspath $(BIN)):$$PATH" jupytext --to ipynb --execute notebooks/*.py
+
+$(VENV)/.base: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install -q -e .
+	touch $@
+
+$(VENV)/.dev $(VENV)/.peers: $(VENV)/.%: $(VENV)/.base
+	$(BIN)/python -m pip install -q -e ".[$*]"
+	touch $@

@@ -1,0 +1,48 @@
+"""The global minimum of a jax.numpy function on a box: compiled, batchable, differentiable."""
+
+import importlib
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+from jaxfr._src.core.objective import Objective
+from jaxfr._src.core.result import Result
+from jaxfr._src.core.solver import Solver, State, Status
+from jaxfr._src.descent.stopping import Stopping
+from jaxfr._src.genetic.line_search import GeneticLineSearch
+from jaxfr._src.implicit.check import check_derivative
+from jaxfr._src.minimize import minimize
+from jaxfr._src.run.storage import load, save
+from jaxfr._src.solvers.fletcher_reeves import FletcherReeves, SteepestDescent
+from jaxfr._src.solvers.hxnumga import HXNUMGA
+from jaxfr._src.solvers.memetic.solver import Memetic
+from jaxfr._src.solvers.pbfrm import PBFRM
+
+if TYPE_CHECKING:
+    from jaxfr import operators, optax, plot, problems, scipy, study  # noqa: F401
+
+__version__ = "0.1.0"
+__all__ = [
+    "HXNUMGA",
+    "PBFRM",
+    "FletcherReeves",
+    "GeneticLineSearch",
+    "Memetic",
+    "Objective",
+    "Result",
+    "Solver",
+    "State",
+    "Status",
+    "SteepestDescent",
+    "Stopping",
+    "check_derivative",
+    "load",
+    "minimize",
+    "save",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """Submodules load on first use, so that `import jaxfr` does not pay for optax or matplotlib."""
+    if name in ("operators", "optax", "plot", "problems", "scipy", "study"):
+        return importlib.import_module(f"jaxfr.{name}")
+    raise AttributeError(f"module 'jaxfr' has no attribute {name!r}")

@@ -1,0 +1,1 @@
+"""What every solver shares: the box, the objective, the solver protocol and the result."""

@@ -1,0 +1,107 @@
+"""The bounds, as flat vectors."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfr._src.core.layout import Layout, broadcast
+from jaxfr._src.core.trees import PyTree, is_traced
+
+
+class Box(NamedTuple):
+    """Flat bounds of shape (n,), which may be infinite if there is a guess."""
+
+    lower: jax.Array
+    upper: jax.Array
+    guess: jax.Array | None
+
+    def clip(self, x: jax.Array) -> jax.Array:
+        """The nearest point of the box. A NaN coordinate goes to the lower bound."""
+        return jnp.minimum(jnp.where(x >= self.lower, x, self.lower), self.upper)
+
+    def region(self, growth: jax.Array | float = 1.0) -> tuple[jax.Array, jax.Array]:
+        """Where to draw starts: the box, with each open side closed near the guess."""
+        if self.guess is None:
+            return self.lower, self.upper
+        radius = growth * jnp.maximum(jnp.abs(self.guess), 1)
+        far = _far(self.lower.dtype)
+        lower = jnp.where(self.lower == -far, self.clip(self.guess - radius), self.lower)
+        return lower, jnp.where(self.upper == far, self.clip(self.guess + radius), self.upper)
+
+    @property
+    def scale(self) -> jax.Array:
+        """Each coordinate's natural unit: the width of `region`, which is zero if it is held."""
+        lower, upper = self.region()
+        return upper - lower
+
+    def at(self, fraction: jax.Array) -> jax.Array:
+        """The points of `region` that correspond to points of the unit cube."""
+        return self.clip(self.region()[0] + fraction * self.scale)
+
+    def blocked(self, x: jax.Array, direction: jax.Array) -> jax.Array:
+        """Which components of `direction` push into a bound that x touches."""
+        return ((x <= self.lower) & (direction < 0)) | ((x >= self.upper) & (direction > 0))
+
+    def project(self, x: jax.Array, direction: jax.Array) -> jax.Array:
+        return jnp.where(self.blocked(x, direction), 0, direction)
+
+    def ran_away(self, x: jax.Array) -> jax.Array:
+        """Whether x reached the far wall that stands in for an open side."""
+        return jnp.any(jnp.abs(x) == _far(x.dtype)) & (self.guess is not None)
+
+    def is_valid(self) -> jax.Array:
+        return ~jnp.any(jnp.stack(list(_faults(jnp, *self).values())))
+
+    def closed(self) -> "Box":
+        """The box that solvers work in: open sides become far walls, and the guess is inside."""
+        if self.guess is None:
+            return self
+        far = _far(self.lower.dtype)
+        lower = jnp.where(self.lower == -jnp.inf, -far, self.lower)
+        box = Box(lower, jnp.where(self.upper == jnp.inf, far, self.upper), None)
+        return box._replace(guess=box.clip(self.guess))
+
+
+def _far(dtype: Any) -> Any:
+    """Large enough never to matter, and small enough that differences and steps stay finite."""
+    return np.finfo(dtype).max / 1024
+
+
+def _faults(xp: Any, lower: Any, upper: Any, guess: Any) -> dict[str, Any]:
+    """Each way for a box to be bad, as a message and the coordinates to which it applies."""
+    finite = xp.isfinite(lower) & xp.isfinite(upper)
+    faults = {
+        "A bound is NaN at {}. For an open side use inf, with x0.": xp.isnan(lower) | xp.isnan(upper),
+        "lower is above upper at {}. Swap them, or make them equal to hold it.": lower > upper,
+        "No finite number lies between the bounds at {}.": (lower == xp.inf) | (upper == -xp.inf),
+        "The width of the box overflows at {}. For an open side use inf, with x0.": (
+            finite & ~xp.isfinite(upper - lower)
+        ),
+    }
+    if guess is None:
+        return {**faults, "A bound is infinite at {}. Pass x0, or give a finite bound.": ~finite}
+    unusable = ~xp.isfinite(xp.minimum(xp.maximum(guess, lower), upper))
+    return {**faults, "x0 is not finite at {}. Give a finite guess.": unusable}
+
+
+def make_box(lower: PyTree, upper: PyTree, x0: PyTree | None) -> tuple[Layout, Box]:
+    """Flatten the user's bounds and guess, and refuse bad ones if they are concrete."""
+    if upper is None:
+        raise TypeError(
+            "upper is missing: call minimize(fun, lower, upper). For SciPy's list of (low, high) pairs, "
+            "write lower, upper = zip(*bounds)."
+        )
+    layout, flat = broadcast(lower=lower, upper=upper, **({} if x0 is None else {"x0": x0}))
+    box = Box(flat["lower"], flat["upper"], flat.get("x0"))
+    if not is_traced(box[:2]):
+        # A traced guess is checked in the program; any finite number can stand in for it here.
+        guess = np.zeros_like(box.lower) if is_traced(box.guess) else box.guess
+        with np.errstate(all="ignore"):
+            faults = _faults(np, box.lower, box.upper, guess)
+        for message, bad in faults.items():
+            if bad.any():
+                i = int(bad.argmax())
+                raise ValueError(message.format(f"{layout.name(i)} ({box.lower[i]:g} to {box.upper[i]:g})"))
+    return layout, box

@@ -1,0 +1,150 @@
+"""Between the user's pytrees and the flat vectors that solvers see."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfr._src.core.trees import PyTree, is_numeric, is_traced
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """The structure, shapes and dtype of x."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+    dtype: np.dtype
+
+    @property
+    def size(self) -> int:
+        return sum(math.prod(shape) for shape in self.shapes)
+
+    def unflatten(self, flat: Any) -> PyTree:
+        """The pytree for a vector. Leading axes of `flat` are kept."""
+        leaves, start = [], 0
+        for shape in self.shapes:
+            stop = start + math.prod(shape)
+            leaves.append(flat[..., start:stop].reshape(flat.shape[:-1] + shape))
+            start = stop
+        return self.structure.unflatten(leaves)
+
+    def flatten(self, tree: PyTree) -> jax.Array:
+        return jnp.concatenate([jnp.ravel(leaf) for leaf in self.structure.flatten_up_to(tree)])
+
+    def name(self, index: int) -> str:
+        """How the user would write flat coordinate `index`, such as x['w'][0, 1]."""
+        for path, shape in zip(_paths(self.structure), self.shapes, strict=True):
+            if index < math.prod(shape):
+                place = ", ".join(map(str, np.unravel_index(index, shape)))
+                return f"x{path}[{place}]" if shape else f"x{path}"
+            index -= math.prod(shape)
+        raise IndexError(index)
+
+
+def broadcast(**trees: PyTree) -> tuple[Layout, dict[str, Any]]:
+    """Broadcast named pytrees against each other, and flatten each to a vector.
+
+    Concrete input stays in NumPy, so it costs no dispatch and can be checked even under jit.
+    """
+    trees = {name: _with_vectors(name, tree) for name, tree in trees.items()}
+    widest = max(trees, key=lambda name: jax.tree.structure(trees[name]).num_nodes)
+    structure = jax.tree.structure(trees[widest])
+    leaves = {name: _leaves_like(name, tree, widest, trees[widest]) for name, tree in trees.items()}
+    shapes = tuple(
+        _common_shape(structure, i, {name: np.shape(row[i]) for name, row in leaves.items()})
+        for i in range(structure.num_leaves)
+    )
+    layout = Layout(structure, shapes, _common_dtype(jax.tree.leaves(trees)))
+    if layout.size == 0:
+        raise ValueError("lower and upper are empty: there must be at least one coordinate.")
+    return layout, {name: _flat(name, row, layout) for name, row in leaves.items()}
+
+
+def _paths(structure: Any) -> list[str]:
+    tree = structure.unflatten(range(structure.num_leaves))
+    return [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(tree)]
+
+
+def _is_vector(node: Any) -> bool:
+    """Whether `node` is a plain list or tuple of scalars, perhaps nested."""
+    if type(node) not in (list, tuple):
+        return False
+    return all(_is_vector(item) or (is_numeric(item) and np.ndim(item) == 0) for item in node)
+
+
+def _with_vectors(name: str, tree: PyTree) -> PyTree:
+    def convert(path: Any, leaf: Any) -> Any:
+        where = name + jax.tree_util.keystr(path) if path else name
+        if hasattr(leaf, "__array__") and not is_numeric(leaf):
+            leaf = np.asarray(leaf)
+        if _is_vector(leaf):
+            try:
+                if any(isinstance(item, jax.Array | np.generic) for item in jax.tree.leaves(leaf)):
+                    return (jnp if is_traced(leaf) else np).asarray(leaf)
+                return _Plain(np.asarray(leaf, float))
+            except (ValueError, TypeError):
+                raise ValueError(f"{where} must hold real numbers, in rows of equal length.") from None
+        if not is_numeric(leaf) or np.iscomplexobj(leaf):
+            hint = " For an open side use inf, with x0." if leaf is None else ""
+            raise TypeError(f"{where} must hold real numbers; got {leaf!r}.{hint}")
+        return leaf
+
+    return jax.tree.map_with_path(convert, tree, is_leaf=lambda node: node is None or _is_vector(node))
+
+
+class _Plain:
+    """Python numbers from a list, which like Python scalars have no say in the dtype."""
+
+    def __init__(self, array: np.ndarray) -> None:
+        self.array, self.shape = array, array.shape
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.asarray(self.array, dtype)
+
+
+def _leaves_like(name: str, tree: PyTree, widest_name: str, widest: PyTree) -> list[Any]:
+    try:
+        return jax.tree.leaves(jax.tree.broadcast(tree, widest))
+    except ValueError:
+        raise ValueError(
+            f"{name} has the structure {jax.tree.structure(tree)}, but {widest_name} has "
+            f"{jax.tree.structure(widest)}. Give them one structure, or use a scalar."
+        ) from None
+
+
+def _common_shape(structure: Any, leaf: int, shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        path = _paths(structure)[leaf]
+        listing = ", ".join(f"{name}{path} has shape {shape}" for name, shape in shapes.items())
+        raise ValueError(f"Shapes do not broadcast: {listing}. Use one shape, or scalars.") from None
+
+
+def _common_dtype(leaves: list[Any]) -> np.dtype:
+    widths = [
+        leaf.dtype.itemsize
+        for leaf in leaves
+        if hasattr(leaf, "dtype")
+        and jnp.issubdtype(leaf.dtype, jnp.floating)
+        and not getattr(leaf, "weak_type", False)
+    ]
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float32 if max(widths, default=8) < 8 else np.float64))
+
+
+def _flat(name: str, leaves: list[Any], layout: Layout) -> Any:
+    xp: Any = jnp if is_traced(leaves) else np
+    try:
+        with np.errstate(over="raise"):
+            leaves = [leaf if is_traced(leaf) else np.asarray(leaf).astype(layout.dtype) for leaf in leaves]
+    except FloatingPointError:
+        raise ValueError(f"{name} is too large for {layout.dtype}. For an open side use inf.") from None
+    parts = [
+        xp.broadcast_to(xp.asarray(leaf, layout.dtype), shape).ravel()
+        for leaf, shape in zip(leaves, layout.shapes, strict=True)
+    ]
+    return xp.concatenate(parts)

@@ -1,0 +1,83 @@
+"""Small pytree and control-flow tools."""
+
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+T = TypeVar("T")
+PyTree = Any
+
+_NUMBERS = (jax.Array, np.ndarray, np.generic, int, float, complex)
+
+
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def select(condition: jax.Array, if_true: T, if_false: T) -> T:
+    """`jnp.where` over two pytrees. A vector condition picks along the leading axis."""
+
+    def pick(a: Any, b: Any) -> jax.Array:
+        trailing = max(jnp.ndim(a), jnp.ndim(b)) - jnp.ndim(condition)
+        return jnp.where(jnp.reshape(condition, jnp.shape(condition) + (1,) * trailing), a, b)
+
+    return jax.tree.map(pick, if_true, if_false)
+
+
+def take(tree: T, index: Any) -> T:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def when(condition: jax.Array, update: Callable[[T], T], state: T) -> T:
+    """`update(state)` if `condition`, else `state`.
+
+    Under vmap `lax.cond` always runs its branch. A loop is skipped when no member needs it.
+    """
+    no = jnp.zeros((), bool)
+    return jax.lax.while_loop(lambda s: s[0], lambda s: (no, update(s[1])), (condition, state))[1]
+
+
+def is_numeric(leaf: Any) -> bool:
+    """Whether a leaf can be traced. A Python bool is taken for a flag, and stays static."""
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind in "biufc"
+    return isinstance(leaf, _NUMBERS) and not isinstance(leaf, bool)
+
+
+class _ByIdentity:
+    """Lets an unhashable object be part of a cache key."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _ByIdentity) and other.value is self.value
+
+
+def _hashable(value: Any) -> Hashable:
+    try:
+        hash(value)
+    except TypeError:
+        return _ByIdentity(value)
+    return value
+
+
+def partition(tree: PyTree, traced: Callable[[Any], bool] = is_numeric) -> tuple[list[Any], Hashable]:
+    """Split a pytree into the leaves to trace and a hashable rest."""
+    leaves, structure = jax.tree.flatten(tree)
+    rest = tuple(None if traced(leaf) else _hashable(leaf) for leaf in leaves)
+    return [leaf for leaf, kept in zip(leaves, rest, strict=True) if kept is None], (structure, rest)
+
+
+def combine(numbers: list[Any], static: Any) -> PyTree:
+    """The inverse of `partition`."""
+    structure, rest = static
+    supply = iter(numbers)
+    leaves = [next(supply) if kept is None else kept for kept in rest]
+    return structure.unflatten([leaf.value if isinstance(leaf, _ByIdentity) else leaf for leaf in leaves])

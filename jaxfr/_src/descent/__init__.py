@@ -1,0 +1,1 @@
+"""Direction rules and stopping tests."""

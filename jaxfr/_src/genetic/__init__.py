@@ -1,0 +1,1 @@
+"""Genetic operators and the search for a step length."""

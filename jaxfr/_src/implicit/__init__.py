@@ -1,0 +1,1 @@
+"""Derivatives of a minimiser, from its optimality condition."""

@@ -1,0 +1,43 @@
+"""The optimality condition at a solution: which coordinates are free, and their Hessian."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxfr._src.core.box import Box
+from jaxfr._src.implicit.curvature import Operator
+
+
+class Sides(NamedTuple):
+    """The coordinates that each bound holds."""
+
+    lower: jax.Array
+    upper: jax.Array
+
+    @property
+    def free(self) -> jax.Array:
+        return ~(self.lower | self.upper)
+
+
+def held_sides(gradient: Callable[[jax.Array], jax.Array], box: Box, x: jax.Array) -> Sides:
+    """A bound holds a coordinate that lies on it, or that a solver left just short of it.
+
+    "Just short" is within a whisker, with a gradient that still pushes outwards at the wall itself.
+    Where the bounds are equal, the one that the gradient pushes against holds.
+    """
+    whisker = jnp.finfo(x.dtype).eps ** (1 / 3) * box.scale
+    near_lower, near_upper = x - box.lower <= whisker, box.upper - x <= whisker
+    push = -gradient(jnp.where(near_lower, box.lower, jnp.where(near_upper, box.upper, x)))
+    upper = (near_upper & (push > 0)) | ((x >= box.upper) & (x > box.lower))
+    return Sides(~upper & ((near_lower & (push < 0)) | (x <= box.lower)), upper)
+
+
+def free_hessian(gradient: Callable[[jax.Array], jax.Array], x: jax.Array, free: jax.Array) -> Operator:
+    """v ↦ H_ff·v, with zeros for the held coordinates."""
+
+    def product(v: jax.Array) -> jax.Array:
+        return jnp.where(free, jax.jvp(gradient, (x,), (jnp.where(free, v, 0),))[1], 0)
+
+    return product

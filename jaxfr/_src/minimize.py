@@ -1,0 +1,150 @@
+"""The call: check the arguments, find the compiled program, and run it."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxfr._src.core.box import make_box
+from jaxfr._src.core.keys import key_words
+from jaxfr._src.core.model import make_model
+from jaxfr._src.core.objective import Objective
+from jaxfr._src.core.result import Result
+from jaxfr._src.core.settings import real_number, whole_number
+from jaxfr._src.core.solver import Solver
+from jaxfr._src.core.trees import PyTree, is_traced, partition
+from jaxfr._src.implicit.derivative import differentiable_solve
+from jaxfr._src.run.loop import MOST_EVALS, Inputs, Loop
+from jaxfr._src.run.processes import on_every_device
+from jaxfr._src.run.program import MEMORY_ADVICE, program_for
+from jaxfr._src.run.slices import Watch, run_in_slices
+from jaxfr._src.solvers.memetic.solver import Memetic
+
+_DEFAULT_SOLVER = Memetic()
+
+
+def minimize(
+    fun: Callable[..., Any],
+    lower: PyTree,
+    upper: PyTree = None,
+    *,
+    x0: PyTree = None,
+    args: Any = (),
+    solver: Solver | None = None,
+    key: Any = 0,
+    max_evals: Any = None,
+    target: Any = None,
+    has_aux: bool = False,
+    stochastic: bool = False,
+    chunk_size: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    callback: Callable[[Result], Any] | None = None,
+    max_seconds: float | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> Result:
+    """Find the global minimum of `fun` on a box. It can be jitted, vmapped and differentiated.
+
+    Args:
+      fun: `fun(x, *args) -> scalar`, written with jax.numpy.
+      lower, upper: the bounds, both required: scalars, arrays or pytrees, broadcast against each
+        other and `x0`. A list or tuple of numbers is one vector. Infinite bounds need `x0`.
+      x0: a guess. It joins the population, and gives x its shape when the bounds are scalars.
+      args: passed on to `fun`. New values never recompile.
+      solver: None is `Memetic()`.
+      key: an int, a typed key or a legacy PRNGKey.
+      max_evals: a cap on `result.nfev`.
+      target: stop once a value is at most this. It never steers the search.
+      has_aux: `fun` returns `(value, aux)`.
+      stochastic: `fun` is called as `fun(x, *args, key=...)`.
+      chunk_size: the most points of one problem evaluated at once.
+      mesh: spread the evaluations over these devices.
+      progress: show a progress bar.
+      callback: gets the `Result` so far after each iteration; a true answer stops the run.
+      max_seconds: stop after this long, not counting compilation.
+      checkpoint: a file to save to as the run goes, and to resume from if it exists.
+
+    The last four need a call that is not being traced.
+
+    >>> import jax.numpy as jnp, jaxfr
+    >>> result = jaxfr.minimize(lambda x: jnp.sum(x**2 - jnp.cos(9 * x)), [-3, -1], [2, 4])
+    >>> bool(result.success), round(float(result.fun), 4)
+    (True, -2.0)
+    """
+    solver = _checked_solver(solver)
+    watch = _checked_watch(progress, callback, max_seconds, checkpoint)
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh must be a jax.sharding.Mesh, as from jax.make_mesh; got {mesh!r}.")
+    layout, box = make_box(lower, upper, x0)
+    model, data = make_model(fun, layout, args, has_aux, stochastic)
+    rates, solver_static = partition(solver, _is_rate)
+    inputs = Inputs(box, data, rates, key_words(key), _budget(max_evals), _target(target, layout.dtype))
+    loop = Loop(model, solver_static, None if chunk_size is None else whole_number("chunk_size", chunk_size), mesh)
+    objective = Objective(box, data, None, inputs.target, model, devices=mesh.size if mesh else 1)
+    _check_budget(solver.evals(objective, None) + int(model.stochastic), inputs.max_evals)
+
+    program = program_for(loop)
+    program.check_memory(inputs)
+    if not is_traced(inputs):
+        inputs = on_every_device(mesh, inputs)
+        run = program.start(inputs)
+        if not is_traced(run.nit):  # under jit even constant inputs give a traced output
+            return run_in_slices(program, inputs, run, watch, getattr(fun, "raise_failure", lambda: None))
+    if watch.asked_for():
+        raise ValueError(
+            f"{' and '.join(watch.asked_for())} cannot be used under jit, vmap, grad or scan, where the run "
+            "is traced. Call minimize outside the transformation: it compiles by itself."
+        )
+    return differentiable_solve(loop)(inputs)
+
+
+def _is_rate(leaf: Any) -> bool:
+    return isinstance(leaf, float | np.floating | np.ndarray | jax.Array)
+
+
+def _checked_solver(solver: Any) -> Solver:
+    if solver is None:
+        return _DEFAULT_SOLVER
+    if isinstance(solver, type):
+        raise TypeError(f"solver must be an instance: write {solver.__name__}(), with brackets.")
+    if not all(callable(getattr(solver, name, None)) for name in ("init", "step", "evals")):
+        raise TypeError(f"solver must have init, step and evals, as jaxfr.PBFRM() has; got {solver!r}.")
+    return solver
+
+
+def _checked_watch(progress: Any, callback: Any, max_seconds: Any, checkpoint: Any) -> Watch:
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function of the result so far; got {callback!r}.")
+    if max_seconds is not None and real_number("max_seconds", max_seconds) < 0:
+        raise ValueError(f"max_seconds must not be negative; got {max_seconds}.")
+    if checkpoint is not None and not isinstance(checkpoint, str | os.PathLike):
+        raise TypeError(f"checkpoint must be the path of a file; got {checkpoint!r}.")
+    return Watch(bool(progress), callback, max_seconds, checkpoint)
+
+
+def _budget(max_evals: Any) -> Any:
+    if is_traced(max_evals):
+        return jnp.minimum(jnp.reshape(max_evals, ()), MOST_EVALS - 127).astype(jnp.int32)  # exact in float32
+    if max_evals is None or real_number("max_evals", max_evals) >= MOST_EVALS:
+        return np.int32(MOST_EVALS)
+    return np.int32(whole_number("max_evals", max_evals, least=0))
+
+
+def _check_budget(least: Any, max_evals: Any) -> None:
+    if is_traced(least):
+        return
+    if least > MOST_EVALS:
+        raise ValueError(f"One step takes {least} evaluations, more than a run can count. {MEMORY_ADVICE}")
+    if not is_traced(max_evals) and max_evals < least:
+        raise ValueError(f"max_evals={max_evals} is too small to start: this solver needs at least {least}.")
+
+
+def _target(target: Any, dtype: Any) -> Any:
+    if is_traced(target):
+        return jnp.reshape(target, ()).astype(dtype)
+    with np.errstate(over="ignore"):
+        return dtype.type(-np.inf if target is None else real_number("target", target))

@@ -1,0 +1,165 @@
+"""The loop that drives every solver, with all its stopping tests. Everything here is traceable."""
+
+import dataclasses
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxfr._src.core.box import Box
+from jaxfr._src.core.keys import typed_key
+from jaxfr._src.core.model import Data, Model
+from jaxfr._src.core.objective import Objective
+from jaxfr._src.core.result import History, Minima, Result
+from jaxfr._src.core.solver import Solver, State, Status
+from jaxfr._src.core.tally import Tally
+from jaxfr._src.core.trees import combine, when
+
+MOST_EVALS = 2**31 - 1  # counts are int32
+
+
+class Inputs(NamedTuple):
+    """The part of a call that can change without a new compilation."""
+
+    box: Box
+    data: Data
+    rates: list[Any]  # the solver's numbers
+    key: Any  # the two words of a key
+    max_evals: Any
+    target: Any
+
+
+class Run(NamedTuple):
+    """All that is needed to carry a run on."""
+
+    state: State
+    nit: jax.Array
+    history: History
+    kept: jax.Array  # how many entries of the history are final
+    draw: jax.Array  # which noise draw is in force
+
+
+@dataclasses.dataclass(frozen=True)
+class Loop:
+    """The part of a call that is compiled in, and the functions that run it."""
+
+    model: Model
+    solver_static: Hashable
+    chunk_size: int | None
+    mesh: Mesh | None
+
+    def solver(self, inputs: Inputs) -> Solver:
+        dtype = self.model.layout.dtype
+        rates = [
+            jnp.asarray(rate, dtype) if jnp.issubdtype(jax.typeof(rate).dtype, jnp.floating) else rate
+            for rate in inputs.rates
+        ]
+        return combine(rates, self.solver_static)
+
+    def noise(self, inputs: Inputs, draw: Any) -> jax.Array | None:
+        """The key that fun gets. Draws count down from the top, so they never meet a step's key."""
+        return jax.random.fold_in(typed_key(inputs.key), ~jnp.uint32(draw)) if self.model.stochastic else None
+
+    def objective(self, inputs: Inputs, draw: Any = 0) -> Objective:
+        noise = self.noise(inputs, draw)
+        axes, devices = (tuple(self.mesh.axis_names), self.mesh.size) if self.mesh else ((), 1)
+        box = inputs.box.closed()
+        return Objective(box, inputs.data, noise, inputs.target, self.model, self.chunk_size, axes, devices)
+
+    def start(self, inputs: Inputs) -> Run:
+        return self._on_mesh(self._start)(inputs)
+
+    def advance(self, inputs: Inputs, run: Run, until: Any) -> tuple[Run, Result]:
+        """Step until the run ends or `nit` reaches `until`."""
+        return self._on_mesh(self._advance)(inputs, run, until)
+
+    def solve(self, inputs: Inputs) -> tuple[Run, Result]:
+        return self.advance(inputs, self.start(inputs), np.int32(MOST_EVALS))
+
+    def _on_mesh(self, function: Any) -> Any:
+        """Every device holds the whole state; `Objective` shares out the evaluations."""
+        if self.mesh is None:
+            return function
+        whole = PartitionSpec()
+        return jax.shard_map(function, mesh=self.mesh, in_specs=whole, out_specs=whole, check_vma=False)
+
+    def _start(self, inputs: Inputs) -> Run:
+        state = _settled(self.solver(inputs).init(self.objective(inputs), _step_key(inputs, 0)))
+        zero = jnp.zeros((), jnp.int32)
+        return Run(state, zero, History.of(state.tally), zero, zero)
+
+    def _advance(self, inputs: Inputs, run: Run, until: jax.Array) -> tuple[Run, Result]:
+        valid = inputs.box.is_valid() & ~jnp.isnan(inputs.target)
+
+        def goes_on(run: Run) -> jax.Array:
+            return valid & (run.nit < until) & (self._status(inputs, run) == Status.RUNNING)
+
+        run = jax.lax.while_loop(goes_on, lambda run: self._step(inputs, run), run)
+        status = jnp.where(valid, self._verdict(inputs, run), jnp.int32(Status.BAD_INPUT))
+        return run, self._result(run, status)
+
+    def _step(self, inputs: Inputs, run: Run) -> Run:
+        key = _step_key(inputs, run.nit + 1)
+        state = _settled(self.solver(inputs).step(self.objective(inputs, run.draw), run.state, key))
+        tally, draw = state.tally, run.draw
+        if self.model.stochastic:
+            tally, draw = when(~state.keep_noise, lambda now: self._redraw(inputs, *now), (tally, draw))
+        return Run(state._replace(tally=tally), run.nit + 1, *run.history.record(run.kept, tally), draw)
+
+    def _redraw(self, inputs: Inputs, tally: Tally, draw: jax.Array) -> tuple[Tally, jax.Array]:
+        """Take new noise, and make the best point earn its place under it."""
+        tally = tally._replace(fun=jnp.full_like(tally.fun, jnp.inf))
+        return self.objective(inputs, draw + 1).values(tally, tally.x[None])[0], draw + 1
+
+    def _status(self, inputs: Inputs, run: Run) -> jax.Array:
+        objective, state = self.objective(inputs), run.state
+        needed = self.solver(inputs).evals(objective, state) + int(self.model.stochastic)
+        spent = needed > inputs.max_evals - state.tally.nfev
+        status = jnp.where(spent & (state.status == Status.RUNNING), jnp.int32(Status.MAX_EVALS), state.status)
+        return jnp.where(objective.reached_target(state.tally), jnp.int32(Status.TARGET), status)
+
+    def _verdict(self, inputs: Inputs, run: Run) -> jax.Array:
+        """The status, corrected for endings that only look like success."""
+        status, tally = self._status(inputs, run), run.state.tally
+        for applies, code in (
+            ((status == Status.CONVERGED) & inputs.box.ran_away(tally.x), Status.UNBOUNDED),
+            ((status != Status.RUNNING) & ~jnp.isfinite(tally.fun), Status.NO_FINITE_VALUE),
+            ((status != Status.RUNNING) & (tally.nfev == 0), Status.BAD_INPUT),
+        ):
+            status = jnp.where(applies, jnp.int32(code), status)
+        return status
+
+    def _result(self, run: Run, status: jax.Array) -> Result:
+        state, tally, unflatten = run.state, run.state.tally, self.model.layout.unflatten
+        minima = None
+        if state.minima is not None:
+            points, values = state.minima
+            minima = Minima(unflatten(points), values, jnp.sum(jnp.isfinite(values), dtype=jnp.int32))
+        return Result(
+            x=unflatten(tally.x),
+            fun=tally.fun,
+            success=(status == Status.CONVERGED) | (status == Status.TARGET),
+            status=status,
+            nit=run.nit,
+            nfev=tally.nfev,
+            njev=tally.njev,
+            bad_grads=tally.bad_grads,
+            aux=tally.aux,
+            population=unflatten(state.population),
+            population_fun=state.values,
+            history=run.history,
+            minima=minima,
+        )
+
+
+def _step_key(inputs: Inputs, step: Any) -> jax.Array:
+    return jax.random.fold_in(typed_key(inputs.key), step)
+
+
+def _settled(state: State) -> State:
+    """Give every leaf a firm dtype, so that the first and later slices share one program."""
+    state = state._replace(status=jnp.asarray(state.status, jnp.int32))
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jax.typeof(leaf).dtype), state)

@@ -1,0 +1,64 @@
+"""The compiled forms of a loop, in a cache of bounded size."""
+
+import functools
+import math
+import os
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from jaxfr._src.core.model import CACHED_FUNCTIONS
+from jaxfr._src.run.loop import Inputs, Loop
+
+
+class Program:
+    """Owns its jitted functions, so that JAX frees their code when the cache drops it."""
+
+    def __init__(self, loop: Loop) -> None:
+        self.loop = loop
+        self.start = jax.jit(lambda inputs: loop.start(inputs))
+        self.advance = jax.jit(lambda inputs, run, until: loop.advance(inputs, run, until))
+        self.seconds_per_step = math.inf  # as last measured; it sizes the first slice of a call
+        self._fits = False
+
+    def check_memory(self, inputs: Inputs) -> None:
+        """Refuse a state too large for the device, before anything is compiled or allocated."""
+        if not self._fits:
+            leaves = jax.tree.leaves(self.start.eval_shape(inputs))
+            _refuse_beyond_memory(2 * sum(leaf.size * leaf.dtype.itemsize for leaf in leaves))
+
+    def compile(self, inputs: Inputs, run: object) -> None:
+        """Compile ahead of the first slice, and refuse a step too large for the device."""
+        if not self._fits:
+            usage = self.advance.lower(inputs, run, np.int32(0)).compile().memory_analysis()
+            _refuse_beyond_memory(0 if usage is None else usage.temp_size_in_bytes)
+            self._fits = True
+
+
+program_for = functools.lru_cache(CACHED_FUNCTIONS)(Program)
+
+MEMORY_ADVICE = "Pass chunk_size to evaluate fewer points at once, or use a smaller population."
+
+
+def _refuse_beyond_memory(needed: int) -> None:
+    available = _memory()
+    if needed > available:
+        raise ValueError(
+            f"This run needs {needed / 1e9:.3g} GB of memory, and the device has {available / 1e9:.3g} GB. "
+            + MEMORY_ADVICE
+        )
+
+
+def _memory() -> float:
+    """The device's memory in bytes, or inf where it cannot be told."""
+    stats = jax.local_devices()[0].memory_stats()
+    if stats and "bytes_limit" in stats:
+        return stats["bytes_limit"]
+    limits = [math.inf]
+    if hasattr(os, "sysconf"):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    container = Path("/sys/fs/cgroup/memory.max")
+    if container.exists() and (text := container.read_text().strip()).isdigit():
+        limits.append(int(text))
+    return min(limits)
