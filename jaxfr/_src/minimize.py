@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxfr._src.core.box import make_box
+from jaxfr._src.core.host import holding_failures
 from jaxfr._src.core.keys import key_words
 from jaxfr._src.core.model import make_model
 from jaxfr._src.core.objective import Objective
@@ -91,9 +92,10 @@ def minimize(
     program.check_memory(inputs)
     if not is_traced(inputs):
         inputs = on_every_device(mesh, inputs)
-        run = program.start(inputs)
-        if not is_traced(run.nit):  # under jit even constant inputs give a traced output
-            return run_in_slices(program, inputs, run, watch, getattr(fun, "raise_failure", lambda: None))
+        with holding_failures(model.on_host) as raise_failure:
+            run = program.start(inputs)
+            if not is_traced(run.nit):  # under jit even constant inputs give a traced output
+                return run_in_slices(program, inputs, run, watch, raise_failure)
     if watch.asked_for():
         raise ValueError(
             f"{' and '.join(watch.asked_for())} cannot be used under jit, vmap, grad or scan, where the run "

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfr._src.core.host import HostFunction, noticing
 from jaxfr._src.core.layout import Layout
 from jaxfr._src.core.trees import PyTree, combine, is_numeric, is_traced, partition
 
@@ -34,7 +35,12 @@ class Model:
     jaxpr: Any
     aux: PyTree  # shapes and dtypes
     stochastic: bool
-    differences: bool  # the function has no derivative of its own
+    on_host: tuple[HostFunction, ...]
+
+    @property
+    def differences(self) -> bool:
+        """Whether gradients must come from finite differences."""
+        return not all(function.has_gradient for function in self.on_host)
 
     def __call__(self, x: jax.Array, data: Data, key: jax.Array | None) -> tuple[jax.Array, PyTree]:
         closed_over, numbers = data
@@ -106,17 +112,17 @@ def _trace(
     x = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
     keywords = {"key": jax.eval_shape(jax.random.key, 0)} if stochastic else {}
     try:
-        closed, (_, aux) = jax.make_jaxpr(flat, return_shape=True)(x, numbers, keywords)
+        with noticing() as on_host:
+            closed, (_, aux) = jax.make_jaxpr(flat, return_shape=True)(x, numbers, keywords)
     except (TypeError, IndexError) as error:
         if may_retry:
             return None
         if isinstance(error, _NOT_TRACEABLE):
             raise TypeError(f"fun cannot be traced: it needs the value of x or of args. {_USE_JAX}") from error
         raise
-    differences = getattr(combine(numbers, static)[0], "needs_differences", False)
     with jax.ensure_compile_time_eval():
         closed_over = [c if isinstance(c, jax.Array) else jnp.asarray(np.asarray(c)) for c in closed.consts]
-    return Model(layout, closed.jaxpr, aux, stochastic, differences), closed_over
+    return Model(layout, closed.jaxpr, aux, stochastic, tuple(on_host)), closed_over
 
 
 def _split_output(output: Any, has_aux: bool) -> tuple[jax.Array, PyTree]:

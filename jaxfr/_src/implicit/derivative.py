@@ -45,7 +45,7 @@ def _solution(model: Model, chunk_size: int | None, data: Data, box: Box, soluti
 
 @functools.partial(_solution.defjvp, symbolic_zeros=True)
 def _solution_jvp(model: Model, chunk_size: int | None, primals: Any, tangents: Any) -> Any:
-    if model.differences:
+    if model.on_host:
         raise TypeError("A NumPy objective has no second derivatives, so its minimiser cannot be differentiated.")
     data, box, _, (noise, found) = primals
     solution = _solution(model, chunk_size, *primals)  # not the raw point: higher orders come from here

@@ -1,0 +1,1 @@
+"""Adapters to optax, SciPy and NumPy."""

@@ -1,0 +1,135 @@
+"""jaxfr behind SciPy's protocol for a custom method."""
+
+import contextlib
+import dataclasses
+import inspect
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
+
+from jaxfr._src.core.result import Result
+from jaxfr._src.core.settings import whole_number
+from jaxfr._src.core.solver import Status
+from jaxfr._src.interop.numpy_objective import NumpyObjective
+from jaxfr._src.minimize import minimize
+from jaxfr._src.solvers.memetic.solver import Memetic
+
+_OPTIONS = ("solver", "key", "max_evals", "target", "progress", "max_seconds", "checkpoint")
+_SCIPY_NAMES = {"maxfun": "max_evals", "maxfev": "max_evals", "seed": "key", "disp": "progress"}
+
+# A compiled program belongs to its objective, so finished objectives are kept for the next call.
+_idle: dict[bool, list[NumpyObjective]] = {False: [], True: []}
+
+
+def method(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: tuple[Any, ...] = (),
+    *,
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Any = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    callback: Callable[..., Any] | None = None,
+    tol: float | None = None,
+    maxiter: int | None = None,
+    **options: Any,
+) -> OptimizeResult:
+    """A global search, in float64, for `scipy.optimize.minimize(..., method=jaxfr.scipy.method)`.
+
+    `options` may hold `maxiter` and these arguments of `jaxfr.minimize`: `solver`, `key` (or `seed`),
+    `max_evals` (or `maxfun`, `maxfev`), `target`, `progress` (or `disp`), `max_seconds` and
+    `checkpoint`. `tol` is the solver's `tolerance` or `stop.ftol`. Hessians are not used.
+
+    >>> import numpy as np, scipy.optimize, jaxfr
+    >>> def ripples(x):
+    ...     return np.sum(x**2 - np.cos(9 * x))
+    >>> result = scipy.optimize.minimize(ripples, [2, 2], bounds=[(-3, 3)] * 2, method=jaxfr.scipy.method)
+    >>> round(result.fun, 9)
+    -2.0
+    """
+    if constraints is not None and not (isinstance(constraints, list | tuple) and len(constraints) == 0):
+        raise ValueError("jaxfr takes bounds, but no constraints. Add a penalty to fun, or use SLSQP.")
+    x0, options = np.atleast_1d(np.asarray(x0, float)), _known(options)
+    options["solver"] = _with_tolerance(options.get("solver") or Memetic(), tol)
+    limit = np.inf if maxiter is None else whole_number("maxiter", maxiter)
+    tell = _teller(callback)
+
+    def watch(result: Result) -> bool:
+        tell(result)
+        return bool(result.nit >= limit)
+
+    with jax.enable_x64(True), _objective(fun, jac, args) as objective:
+        watched = callback is not None or maxiter is not None
+        result = minimize(objective, *_sides(bounds, x0), x0=x0, callback=watch if watched else None, **options)
+        if result.status == Status.CALLBACK and result.nit >= limit:
+            result = dataclasses.replace(result, status=jax.numpy.int32(Status.MAX_ITER))
+        return _for_scipy(result)
+
+
+def _known(options: dict[str, Any]) -> dict[str, Any]:
+    options = {_SCIPY_NAMES.get(name, name): value for name, value in options.items() if value is not None}
+    if unknown := sorted(set(options) - set(_OPTIONS)):
+        warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=4)
+    return {name: value for name, value in options.items() if name in _OPTIONS}
+
+
+def _with_tolerance(solver: Any, tol: float | None) -> Any:
+    if tol is None:
+        return solver
+    if hasattr(solver, "tolerance"):
+        return dataclasses.replace(solver, tolerance=tol)
+    if hasattr(solver, "stop"):
+        return dataclasses.replace(solver, stop=dataclasses.replace(solver.stop, ftol=tol))
+    raise ValueError(f"{type(solver).__name__} has no tolerance for tol to set. Leave tol out.")
+
+
+def _sides(bounds: Any, x0: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    if bounds is None:
+        bounds = Bounds()
+    try:
+        if isinstance(bounds, Bounds):
+            lower, upper = bounds.lb, bounds.ub
+        else:
+            pairs = [(-np.inf if a is None else a, np.inf if b is None else b) for a, b in bounds]
+            lower, upper = ([np.asarray(end).item() for end in side] for side in zip(*pairs, strict=True))
+        return np.broadcast_to(np.asarray(lower, float), x0.shape), np.broadcast_to(np.asarray(upper, float), x0.shape)
+    except (TypeError, ValueError):
+        raise ValueError(f"bounds must be a Bounds, or a (low, high) pair for each of x0's {x0.size} entries.") from None
+
+
+def _teller(callback: Callable[..., Any] | None) -> Callable[[Result], Any]:
+    """SciPy tells its two kinds of callback apart by the name of the parameter."""
+    if callback is None:
+        return lambda result: None
+    with contextlib.suppress(ValueError):  # a builtin may have no signature
+        if set(inspect.signature(callback).parameters) == {"intermediate_result"}:
+            return lambda result: callback(intermediate_result=_for_scipy(result))
+    return lambda result: callback(np.array(result.x))
+
+
+@contextlib.contextmanager
+def _objective(fun: Callable[..., Any], jac: Any, args: tuple[Any, ...]) -> Iterator[NumpyObjective]:
+    idle = _idle[bool(jac)]
+    try:
+        objective = idle.pop()
+    except IndexError:
+        objective = NumpyObjective(fun, jac)
+    objective.fun = lambda x: fun(x, *args)
+    objective.jac = (lambda x: jac(x, *args)) if callable(jac) else jac
+    try:
+        yield objective
+    finally:
+        del objective.fun, objective.jac  # so that the user's data can be freed
+        idle.append(objective)
+
+
+def _for_scipy(result: Result) -> OptimizeResult:
+    names = ("fun", "success", "status", "nit", "nfev", "njev")
+    scalars = {name: np.asarray(getattr(result, name)).item() for name in names}
+    return OptimizeResult(x=np.array(result.x), message=result.message, **scalars)
