@@ -15,7 +15,7 @@ from jaxfr._src.core.keys import key_words
 from jaxfr._src.core.model import make_model
 from jaxfr._src.core.objective import Objective
 from jaxfr._src.core.result import Result
-from jaxfr._src.core.settings import real_number, whole_number
+from jaxfr._src.core.settings import is_rate, real_number, whole_number
 from jaxfr._src.core.solver import Solver
 from jaxfr._src.core.trees import PyTree, is_traced, partition
 from jaxfr._src.implicit.derivative import differentiable_solve
@@ -82,7 +82,7 @@ def minimize(
         raise TypeError(f"mesh must be a jax.sharding.Mesh, as from jax.make_mesh; got {mesh!r}.")
     layout, box = make_box(lower, upper, x0)
     model, data = make_model(fun, layout, args, has_aux, stochastic)
-    rates, solver_static = partition(solver, _is_rate)
+    rates, solver_static = partition(solver, is_rate)
     inputs = Inputs(box, data, rates, key_words(key), _budget(max_evals), _target(target, layout.dtype))
     loop = Loop(model, solver_static, None if chunk_size is None else whole_number("chunk_size", chunk_size), mesh)
     objective = Objective(box, data, None, inputs.target, model, devices=mesh.size if mesh else 1)
@@ -102,10 +102,6 @@ def minimize(
             "is traced. Call minimize outside the transformation: it compiles by itself."
         )
     return differentiable_solve(loop)(inputs)
-
-
-def _is_rate(leaf: Any) -> bool:
-    return isinstance(leaf, float | np.floating | np.ndarray | jax.Array)
 
 
 def _checked_solver(solver: Any) -> Solver:

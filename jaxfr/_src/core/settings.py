@@ -15,6 +15,11 @@ def traced(default: Any) -> Any:
     return dataclasses.field(default=default, metadata={"traced": True})
 
 
+def is_rate(leaf: Any) -> bool:
+    """Whether a leaf of a solver is traced."""
+    return isinstance(leaf, float | np.floating | np.ndarray | jax.Array)
+
+
 class Settings:
     """Makes each dataclass that inherits from it a pytree whose leaves are its `traced` fields."""
 

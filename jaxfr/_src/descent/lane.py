@@ -27,6 +27,7 @@ class Lane(NamedTuple):
     memory: Any
     informed: jax.Array  # whether `memory` holds curvature from this descent
     stretch: jax.Array  # lengthens steps over ground that curves the wrong way
+    first_value: jax.Array
     gain: jax.Array  # what the last accepted step gained
     ticks: jax.Array
     done: jax.Array
@@ -34,7 +35,7 @@ class Lane(NamedTuple):
 
 def start(x: jax.Array, log_range: jax.Array | None, memory: Any) -> Lane:
     inf, no, zero = jnp.full((), jnp.inf, x.dtype), jnp.zeros((), bool), jnp.zeros_like(x)
-    return Lane(x, inf, zero, zero, log_range, memory, no, jnp.ones_like(inf), inf, jnp.zeros((), jnp.int32), no)
+    return Lane(x, inf, zero, zero, log_range, memory, no, jnp.ones_like(inf), inf, inf, jnp.zeros((), jnp.int32), no)
 
 
 def trial_point(box: Box, lane: Lane) -> jax.Array:
@@ -71,7 +72,7 @@ def advance(
     stayed = (lane.x, lane.value, lane.grad, shorter, lane.informed, jnp.ones_like(stretch), lane.gain)
     x, value, grad, step, informed, stretch, gain = select(accept, moved, stayed)
     memory = select(accept, memory, lane.memory)
-    lane = Lane(x, value, grad, step, lane.log_range, memory, informed, stretch, gain, lane.ticks + 1, lane.done)
+    lane = Lane(x, value, grad, step, lane.log_range, memory, informed, stretch, jnp.where(fresh, value, lane.first_value), gain, lane.ticks + 1, lane.done)
     return lane._replace(done=_is_over(box, lane, tolerance))
 
 

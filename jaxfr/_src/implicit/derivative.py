@@ -19,6 +19,7 @@ from jaxfr._src.core.result import Result
 from jaxfr._src.core.solver import Status
 from jaxfr._src.implicit.curvature import invert
 from jaxfr._src.implicit.optimality import free_hessian, held_sides
+from jaxfr._src.run.batch import batchable
 from jaxfr._src.run.loop import Inputs, Loop
 
 
@@ -26,12 +27,16 @@ from jaxfr._src.run.loop import Inputs, Loop
 def differentiable_solve(loop: Loop) -> Callable[[Inputs], Result]:
     """The whole run as one jitted function. Derivatives never enter the loop."""
 
+    @batchable
+    def search(inputs: Inputs) -> tuple[Result, jax.Array, jax.Array]:
+        run, result = loop.solve(inputs)
+        return result, run.state.tally.x, run.draw
+
     def solve(inputs: Inputs) -> Result:
-        run, result = loop.solve(jax.lax.stop_gradient(inputs))
-        tally = run.state.tally
-        found = jnp.isfinite(tally.fun) & (result.status != Status.BAD_INPUT)
-        context = loop.noise(inputs, run.draw), found
-        x, fun, aux = _solution(loop.model, loop.chunk_size, inputs.data, inputs.box, tally[:3], context)
+        result, x, draw = search(jax.lax.stop_gradient(inputs))
+        found = jnp.isfinite(result.fun) & (result.status != Status.BAD_INPUT)
+        solution, context = (x, result.fun, result.aux), (loop.noise(inputs, draw), found)
+        x, fun, aux = _solution(loop.model, loop.chunk_size, inputs.data, inputs.box, solution, context)
         return dataclasses.replace(result, x=loop.model.layout.unflatten(x), fun=fun, aux=aux)
 
     return jax.jit(solve)

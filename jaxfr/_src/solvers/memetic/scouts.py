@@ -39,12 +39,12 @@ def start(x: jax.Array) -> Scouts:
     return Scouts(sweep.start(x), cloud.start(x), jnp.int32(0), lead, jnp.zeros(3, jnp.int32))
 
 
-def turns(scouts: Scouts, step: jax.Array, ready: jax.Array) -> jax.Array:
+def turns(scouts: Scouts, step: jax.Array, easy: jax.Array) -> jax.Array:
     """Whose turn it is: three booleans."""
     period = jnp.stack([T.line, T.sweep, T.cloud]).astype(jnp.int32)
-    on = period > 0
+    period = jnp.where(easy, period * jnp.asarray(T.calm).astype(jnp.int32), period)
     period = jnp.where(step < scouts.hot_until, 1, period)
-    return on & ready & (step >= WARM_UP) & ((step + jnp.array([1, 3, 0], jnp.int32)) % period == 0)
+    return (step >= T.warm) & ((step + jnp.array([1, 3, 0], jnp.int32)) % period == 0)
 
 
 def evals(objective: Objective, turn: jax.Array) -> jax.Array:

@@ -1,5 +1,7 @@
+"""The default solver: a population of local minima that breed the starts of new descents."""
+
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -7,157 +9,98 @@ import jax.numpy as jnp
 from jaxfr._src.core.objective import Objective
 from jaxfr._src.core.settings import Settings, traced
 from jaxfr._src.core.solver import State, Status
-from jaxfr._src.core.trees import select, when
-from jaxfr._src.descent import lane as descent
-from jaxfr._src.descent.conjugate import fletcher_reeves, polak_ribiere
-from jaxfr._src.descent.directions import BFGS, Conjugate, LimitedBFGS
-from jaxfr._src.solvers.memetic import moves, pool, scouts
+from jaxfr._src.core.trees import take
+from jaxfr._src.solvers.memetic import evidence, lanes, moves, pool, scouts, turnover
 from jaxfr._src.solvers.memetic.pool import Points
-from jaxfr._src.tune import D, S, T
-
-TICKS = 8
-
-class Errand(NamedTuple):
-    parent: jax.Array
-    move: jax.Array
-
-class Epoch(NamedTuple):
-    number: jax.Array
-    size: jax.Array
-    started: jax.Array
-    idle: jax.Array
-
-class Search(NamedTuple):
-    lanes: descent.Lane
-    errands: Errand
-    credit: moves.Credit
-    epoch: Epoch
-    record: jax.Array
-    evidence: jax.Array
-    scouts: scouts.Scouts
-    step: jax.Array
+from jaxfr._src.solvers.memetic.turnover import Epoch, Errands, Search
+from jaxfr._src.tune import D, T
 
 
 @dataclasses.dataclass(frozen=True)
 class Memetic(Settings):
+    """Gradient descents whose starts are bred from the minima found so far. It stops by itself.
+
+    Attributes:
+      patience: how much evidence it wants that nothing lower is left. 2 searches about twice as
+        long; inf spends all of `max_evals`.
+      lanes: how many descents run side by side. None is one for each device. More lanes cost
+        more evaluations on an easy problem, and fill a GPU.
+      direction: "quasi-newton", "fletcher-reeves" or "polak-ribiere".
+      tolerance: a difference in fun that does not matter. At 0 the best point is polished to
+        the precision of the dtype.
+      keep: the most distinct minima to return in `result.minima`.
+    """
+
     patience: float = traced(1.0)
-    lanes: int = 1
+    lanes: int | None = None
     direction: str = "quasi-newton"
+    tolerance: float = traced(0.0)
+    keep: int = 8
     tune: Any = traced(None)
+
+    def __post_init__(self) -> None:
+        self._check_rate("patience")
+        self._check_rate("tolerance")
+        self._check_choice("direction", lanes.DIRECTIONS)
+        self._check_size("keep")
+        if self.lanes is not None:
+            self._check_size("lanes")
 
     def _set(self):
         for k, v in (self.tune or D).items(): setattr(T, k, v)
 
-    def _rule(self, n):
-        if self.direction == "quasi-newton":
-            return BFGS() if n <= S["dense"] else LimitedBFGS()
-        return Conjugate(fletcher_reeves if self.direction == "fletcher-reeves" else polak_ribiere)
+    def evals(self, objective: Objective, state: State | None) -> int | jax.Array:
+        ticks = lanes.TICKS * self._width(objective) * objective.evals_per_gradient
+        return ticks if state is None else ticks + scouts.evals(objective, self._turns(state.private))
 
-    def _turn(self, state):
-        search = state.private
-        return scouts.turns(search.scouts, search.step, search.epoch.started + search.epoch.number > 3)
-
-    def evals(self, objective, state):
-        ticks = TICKS * self.lanes * objective.evals_per_gradient
-        if state is None: return ticks
+    def init(self, objective: Objective, key: jax.Array) -> State:
         self._set()
-        return ticks + scouts.evals(objective, self._turn(state))
+        width, zero, dtype = self._width(objective), jnp.int32(0), objective.dtype
+        x = objective.starts(jax.random.uniform(key, (width, objective.n), dtype))
+        memory = jax.vmap(lanes.rule_for(self.direction, objective.n).blank)(x)
+        search = Search(
+            lanes=lanes.start(objective, x, jnp.ones(width, bool), memory),
+            errands=Errands(jnp.arange(width, dtype=jnp.int32) % turnover.FIRST_SIZE, jnp.full(width, moves.FRESH, jnp.int32)),
+            credit=moves.Credit.even(dtype),
+            epoch=Epoch(zero, jnp.asarray(T.size).astype(jnp.int32), jnp.int32(width), zero),
+            evidence=evidence.start(dtype),
+            scouts=scouts.start(x[0]),
+            polished=jnp.full((), jnp.inf, dtype),
+            step=zero,
+        )
+        population = pool.empty(turnover.LARGEST_SIZE, x[0])
+        return State(objective.new_tally(), *population, search, minima=pool.empty(self.keep, x[0]), keep_noise=True)
 
-    def _lanes(self, objective, x, on_log, memory):
-        log_range = jnp.where(on_log[:, None], moves.log_range(objective.box), 0) if objective.n <= 32 else None
-        return jax.vmap(descent.start)(x, log_range, memory)
-
-    def init(self, objective, key):
+    def step(self, objective: Objective, state: State, key: jax.Array) -> State:
         self._set()
-        x = objective.starts(jax.random.uniform(key, (self.lanes, objective.n), objective.dtype))
-        memory = jax.vmap(self._rule(objective.n).blank)(x)
-        lanes = self._lanes(objective, x, jnp.ones(self.lanes, bool) & (T.warp > 0), memory)
-        index = jnp.arange(self.lanes, dtype=jnp.int32)
-        zero = jnp.int32(0)
-        epoch = Epoch(zero, jnp.asarray(T.size).astype(jnp.int32), jnp.int32(self.lanes), zero)
-        inf = jnp.full((), jnp.inf, objective.dtype)
-        search = Search(lanes, Errand(index % epoch.size, index * 0), moves.Credit.even(objective.dtype), epoch, inf, jnp.zeros_like(inf), scouts.start(x[0]), zero)
-        return State(objective.new_tally(), *pool.empty(S["cap"], x[0]), search, minima=pool.empty(8, x[0]), keep_noise=True)
+        search, population = state.private, Points(state.population, state.values)
+        scout_key, seed_key = jax.random.split(key)
+        tally, scouted = scouts.advance(
+            objective, state.tally, search.scouts, population, self._turns(search), search.step, scout_key
+        )
+        rule, best = lanes.rule_for(self.direction, objective.n), take(Points(*state.minima), slice(1))  # type: ignore[misc]
+        bar = state.values[search.errands.parent]
+        tally, descents = lanes.descend(objective, tally, rule, search.lanes, bar, best, self.tolerance)
+        search = search._replace(lanes=descents, scouts=scouted, step=search.step + 1)
+        state = state._replace(tally=tally, private=search, status=jnp.int32(Status.RUNNING), keep_noise=jnp.ones((), bool))
 
-    def step(self, objective, state, key):
+        def turn_over(state: State) -> State:
+            state = turnover.take_in(objective, state, self.tolerance)
+            state, over = turnover.judge(objective, state, self.patience, self.tolerance)
+            state = turnover.reseed(objective, state, self._allowed()[: len(moves.MOVES)], seed_key)
+            return state._replace(status=jnp.where(over, jnp.int32(Status.CONVERGED), state.status))
+
+        return jax.lax.cond(jnp.any(descents.done), turn_over, lambda state: state, state)
+
+    def _width(self, objective: Objective) -> int:
+        return self.lanes or objective.devices
+
+    def _allowed(self) -> jax.Array:
+        """Which moves, and then which scouts, are in use. The ablation overrides it."""
+        return jnp.stack([getattr(T, f"m{i}") > 0 for i in range(7)] + [T.line > 0, T.sweep > 0, T.cloud > 0])
+
+    def _turns(self, search: Search) -> jax.Array:
         self._set()
-        search = state.private
-        population = Points(state.population, state.values)
-        tally, scouted = scouts.advance(objective, state.tally, search.scouts, population, self._turn(state), search.step, key)
-        tally, lanes = self._descend(objective, tally, search.lanes, state.values[search.errands.parent], state.minima)
-        state = state._replace(tally=tally, private=search._replace(lanes=lanes, scouts=scouted, step=search.step + 1), keep_noise=jnp.ones((), bool))
-        return jax.lax.cond(jnp.any(lanes.done), lambda s: self._turnover(objective, s, jax.random.fold_in(key, 1)), lambda s: s, state)
-
-    def _descend(self, objective, tally, lanes, bar, minima):
-        box, rule = objective.box, self._rule(objective.n)
-
-        def goes_on(c):
-            tally, lanes, tick = c
-            return (tick < TICKS) & ~jnp.any(lanes.done) & ~objective.reached_target(tally)
-
-        def tick(c):
-            tally, lanes, count = c
-            trial = jax.vmap(descent.trial_point, (None, 0))(box, lanes)
-            tally, values, grads = objective.values_and_grads(tally, trial)
-            now = jnp.minimum(values, lanes.value)
-            tolerance = jnp.maximum(T.loose * (now - bar), T.tight * (now - tally.fun))
-            lanes = jax.vmap(lambda *a: descent.advance(box, rule, *a))(lanes, trial, values, grads, tolerance)
-            known = pool.same_place(box, lanes.x, minima.x[:1])[:, 0] & (lanes.value > minima.value[0])
-            known &= lanes.value - minima.value[0] > 4 * lanes.gain * T.c
-            limit = jnp.where(lanes.value <= tally.fun, 10, 1) * (500 + 20 * objective.n)
-            return tally, lanes._replace(done=lanes.done | known | (lanes.ticks >= limit)), count + 1
-
-        return jax.lax.while_loop(goes_on, tick, (tally, lanes, jnp.int32(0)))[:2]
-
-    def _turnover(self, objective, state, key):
-        box, tally, dtype = objective.box, state.tally, objective.dtype
-        lanes, errands, credit, epoch, record, evidence, scouted, step = state.private
-        done = lanes.done
-        population = Points(state.population, state.values)
-        new = Points(lanes.x, jnp.where(done, lanes.value, jnp.inf))
-        leader = jnp.min(population.value)
-        bar = population.value[errands.parent]
-        population, novel = pool.replace(box, population, new, errands.parent)
-        at_best = pool.same_place(box, new.x, state.minima.x) & (state.minima.value <= record + 1e-9 * jnp.abs(record)) & jnp.isfinite(state.minima.value)
-        at_best = done & jnp.any(at_best, axis=1)
-        minima = pool.archive(box, state.minima, new._replace(value=jnp.where(new.value < bar, new.value, jnp.inf)))
-        leads = novel & (new.value < leader)
-        credit = credit.earn(jnp.where(done & jnp.isfinite(bar), errands.move, -1), novel + T.best_reward * leads, lanes.ticks)
-        margin = jnp.finfo(dtype).eps ** 0.6
-        improved = jnp.any((new.value < record - margin * jnp.abs(new.value)) & ~at_best)
-        evidence = jnp.where(improved, 0, evidence) + T.hit * jnp.sum(at_best & (errands.move == moves.FRESH))
-        record = jnp.minimum(record, jnp.min(new.value))
-        idle = jnp.where(jnp.any(leads), 0, epoch.idle + jnp.sum(done, dtype=jnp.int32))
-        over = idle > T.stall * epoch.size + T.stalln * min(objective.n, 100)
-        champion = jnp.argmin(population.value)
-        same = (population.value[champion] <= record + margin * jnp.abs(record)) | pool.same_place(box, population.x[champion][None], minima.x[:1])[0, 0]
-        evidence += jnp.where(over, jnp.where(same & (epoch.number > 0), T.same, T.other), 0)
-        unpolished = tally.fun < jnp.minimum(record, jnp.min(lanes.value))
-        stop = (evidence >= self.patience) & ~unpolished & (record <= tally.fun)
-        over &= ~stop
-        epoch = select(over, Epoch(epoch.number + 1, jnp.minimum((T.grow * epoch.size).astype(jnp.int32), S["cap"]), 0, 0), epoch._replace(idle=idle))
-        population = population._replace(value=jnp.where(over, jnp.inf, population.value))
-
-        dice = moves.Dice.roll(key, self.lanes, tally.x)
-        turn = jnp.cumsum(done, dtype=jnp.int32) - 1
-        lead = scouted.lead
-        takes_lead = done & (turn == 0) & (unpolished | (lead.waiting & ~over))
-        slot = epoch.started + turn
-        filling = slot < epoch.size
-        parent = jnp.where(filling, slot, jax.vmap(moves.choose_parent, (None, None, 0))(population, epoch.size, dice))
-        allowed = jnp.stack([getattr(T, f"m{i}") for i in range(7)]).astype(dtype)
-        move = jax.vmap(credit.choose, (0, None))(dice.move, allowed)
-        move = jnp.where(filling | jnp.isinf(population.value[parent]), moves.FRESH, move)
-        growth = 4.0 ** jnp.minimum(epoch.number, 10).astype(dtype)
-        x = jax.vmap(lambda *a: moves.propose(box, population, epoch.size, growth, *a))(move, parent, dice)
-        x = select(takes_lead, jnp.where(unpolished, tally.x, lead.x)[None], x)
-        worst = jnp.argmax(jnp.where(jnp.arange(S["cap"]) < epoch.size, population.value, -jnp.inf)).astype(jnp.int32)
-        parent = jnp.where(takes_lead & ~filling, worst, parent)
-        move = jnp.where(takes_lead, moves.LEAD, move)
-        lanes = select(done, self._lanes(objective, x, dice.log < T.warp, lanes.memory), lanes)
-        errands = select(done, Errand(parent, move), errands)
-        epoch = epoch._replace(started=epoch.started + jnp.sum(done, dtype=jnp.int32))
-        scouted = scouted._replace(lead=lead._replace(waiting=lead.waiting & unpolished & ~over))
-        search = Search(lanes, errands, credit, epoch, record, evidence, scouted, step)
-        status = jnp.where(stop, Status.CONVERGED.value, Status.RUNNING.value).astype(jnp.int32)
-        return State(tally, *population, search, status, minima, jnp.ones((), bool))
+        ready = search.epoch.started + search.epoch.number > 3
+        easy = (search.evidence.weight > T.calmat) & (search.epoch.number == 0)
+        return self._allowed()[len(moves.MOVES) :] & ready & scouts.turns(search.scouts, search.step, easy)

@@ -1,0 +1,68 @@
+"""When to stop: the evidence that nothing lower is left to find.
+
+Evidence comes from meeting the best minimum again, by a descent from a random point or by a whole
+new population. A lower minimum wipes it out. So an easy problem ends early, and a hard one late.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxfr._src.core.box import Box
+from jaxfr._src.solvers.memetic.pool import Points, same_place
+from jaxfr._src.tune import T
+
+
+class Evidence(NamedTuple):
+    weight: jax.Array  # the run ends when this reaches `patience`
+    record: jax.Array  # the lowest value that a descent has ended at
+    misses: jax.Array  # random starts since one led to the best minimum
+    lowest_start: jax.Array  # the lowest |f| at a random start: what tells a value from zero
+
+
+def start(dtype: jnp.dtype) -> Evidence:
+    zero = jnp.zeros((), dtype)
+    return Evidence(zero, zero + jnp.inf, zero, zero + jnp.inf)
+
+
+def _is_zero(evidence: Evidence, value: jax.Array) -> jax.Array:
+    return (jnp.abs(value) < jnp.finfo(value.dtype).eps * evidence.lowest_start) & jnp.isfinite(evidence.lowest_start)
+
+
+def ties(evidence: Evidence, value: jax.Array, tolerance: jax.Array | float) -> jax.Array:
+    """Whether `value` is the record, for all that rounding and the user's tolerance can tell."""
+    margin = jnp.finfo(value.dtype).eps ** 0.6 * jnp.abs(evidence.record) + tolerance
+    close = jnp.isfinite(evidence.record) & (jnp.abs(value - evidence.record) <= margin)
+    return close | (_is_zero(evidence, value) & _is_zero(evidence, evidence.record))
+
+
+def after_descents(
+    evidence: Evidence, box: Box, minima: Points, ends: Points, random: jax.Array, tolerance: jax.Array | float
+) -> tuple[Evidence, jax.Array, jax.Array]:
+    """Weigh the descents that ended. Returns too which were hits, and whether any was news.
+
+    A hit is a return to a best minimum's place. An equal value is not enough, for a plateau gives
+    that too; but a whole valley of exact fits will do.
+    """
+    best, tied = ties(evidence, minima.value, tolerance), ties(evidence, ends.value, tolerance)
+    known = jnp.any(same_place(box, ends.x, minima.x) & best, axis=1) & jnp.isfinite(ends.value)
+    known |= best[-1] & _is_zero(evidence, ends.value) & tied
+    news = jnp.any(~known & jnp.where(tied, ~best[-1], ends.value < evidence.record))
+    hits = known & random
+    count, tries = (jnp.sum(flags, dtype=ends.value.dtype) for flags in (hits, random))
+    misses = evidence.misses + tries - count
+    # A hit that took several tries stands for more of the box having been searched.
+    weight = evidence.weight + T.hit * (count + jnp.minimum(misses, T.miss * count))
+    record = jnp.minimum(evidence.record, jnp.min(ends.value))
+    return evidence._replace(weight=weight, record=record, misses=jnp.where(count > 0, 0, misses)), hits, news
+
+
+def of_population(
+    evidence: Evidence, box: Box, minima: Points, population: Points, first: jax.Array, tolerance: jax.Array | float
+) -> jax.Array:
+    """What a population that has stalled adds: much if it agrees with an earlier one."""
+    leader = jnp.argmin(population.value)
+    x, value = population.x[leader], population.value[leader]
+    agrees = ties(evidence, value, tolerance) | same_place(box, x[None], minima.x[:1])[0, 0]
+    return jnp.where(agrees & ~first & jnp.isfinite(value), T.same, T.other).astype(value.dtype)

@@ -1,0 +1,58 @@
+"""The descents that are under way, each in a lane of its own."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxfr._src.core.objective import Objective
+from jaxfr._src.core.tally import Tally
+from jaxfr._src.descent import lane as descent
+from jaxfr._src.descent.conjugate import fletcher_reeves, polak_ribiere
+from jaxfr._src.descent.directions import BFGS, Conjugate, LimitedBFGS, Rule
+from jaxfr._src.descent.lane import Lane
+from jaxfr._src.solvers.memetic import moves
+from jaxfr._src.solvers.memetic.pool import Points, same_place
+from jaxfr._src.tune import S, T
+
+TICKS = 8  # the most trial points that a lane takes in one step
+SMALL = 32  # up to this n, a dense inverse Hessian and log scales pay for themselves
+DIRECTIONS = ("quasi-newton", "fletcher-reeves", "polak-ribiere")
+
+
+def rule_for(direction: str, n: int) -> Rule:
+    if direction == "quasi-newton":
+        return BFGS() if n <= SMALL else LimitedBFGS()
+    return Conjugate(fletcher_reeves if direction == "fletcher-reeves" else polak_ribiere)
+
+
+def start(objective: Objective, x: jax.Array, on_log_scale: jax.Array, memory: Any) -> Lane:
+    log_range = jnp.where(on_log_scale[:, None], moves.log_range(objective.box), 0)
+    return jax.vmap(descent.start)(x, log_range if objective.n <= SMALL else None, memory)
+
+
+def descend(
+    objective: Objective, tally: Tally, rule: Rule, lanes: Lane, bar: jax.Array, best: Points, tolerance: Any
+) -> tuple[Tally, Lane]:
+    """Tick until a lane finishes. `bar` is the value that each lane has to beat.
+
+    The further a lane trails, the less precisely it descends. The leader goes to full precision.
+    """
+    box = objective.box
+
+    def goes_on(carry: Any) -> jax.Array:
+        tally, lanes, ticks = carry
+        return (ticks < TICKS) & ~jnp.any(lanes.done) & ~objective.reached_target(tally)
+
+    def tick(carry: Any) -> Any:
+        tally, lanes, ticks = carry
+        trial = jax.vmap(descent.trial_point, (None, 0))(box, lanes)
+        tally, values, grads = objective.values_and_grads(tally, trial)
+        now = jnp.minimum(values, lanes.value)
+        enough = jnp.maximum(jnp.maximum(T.loose * (now - bar), T.tight * (now - tally.fun)), tolerance)
+        lanes = jax.vmap(lambda *lane: descent.advance(box, rule, *lane))(lanes, trial, values, grads, enough)
+        arrived = same_place(box, lanes.x, best.x)[:, 0] & (lanes.value > best.value)
+        tired = lanes.ticks >= jnp.where(lanes.value <= tally.fun, 10, 1) * (500 + 20 * objective.n)
+        return tally, lanes._replace(done=lanes.done | arrived | tired), ticks + 1
+
+    return jax.lax.while_loop(goes_on, tick, (tally, lanes, jnp.int32(0)))[:2]

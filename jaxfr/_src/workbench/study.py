@@ -1,0 +1,196 @@
+"""Solvers × problems × keys, as tidy rows."""
+
+import hashlib
+import itertools
+import json
+import re
+import time
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxfr._src.core.result import Result
+from jaxfr._src.core.settings import is_rate, whole_number
+from jaxfr._src.core.solver import Solver, Status
+from jaxfr._src.core.trees import combine, is_numeric, partition
+from jaxfr._src.minimize import minimize
+from jaxfr._src.problems.catalogue import Problem
+from jaxfr._src.run.storage import FilePath, check_writable, replacing
+
+Row = dict[str, Any]
+
+
+def run(
+    solvers: Mapping[Any, Solver] | Sequence[Solver],
+    problems: Iterable[Problem],
+    keys: int = 30,
+    *,
+    tolerance: float = 1e-4,
+    stop_at_target: bool = False,
+    max_evals: int | None = None,
+    stochastic: bool = False,
+    chunk_size: int | None = None,
+    path: FilePath | None = None,
+) -> list[Row]:
+    """Run every solver on every problem, with the keys 0 … `keys` − 1 under one vmap.
+
+    Solvers that differ only in their rates share one compilation.
+
+    Args:
+      solvers: by label; in a list they are labelled by their class.
+      problems: from `jaxfr.problems.get`, or your own `Problem`s.
+      keys: how many runs each pair gets.
+      tolerance: a run is solved if it ends within this of the problem's minimum.
+      stop_at_target: end a run as soon as it is solved.
+      max_evals, stochastic, chunk_size: as for `minimize`.
+      path: a JSON Lines file that gains each pair's rows as it finishes. The same call later skips
+        those pairs. Without it, Ctrl-C returns the finished rows, with a warning.
+
+    Returns:
+      A dict for each run, which `pandas.DataFrame` reads: `solver`, `problem`, `dim`, `key`, `fun`,
+      `solved`, `status`, `nit`, `nfev`, `njev`, `cost`, `cost_to_solve` (None if it was not),
+      `seconds` (its share of the batch), `compile_seconds` (the batch's) and `setup` (a digest).
+
+    >>> import jaxfr
+    >>> rows = jaxfr.study.run([jaxfr.PBFRM()], [jaxfr.problems.get("sphere", 2)], keys=3)
+    >>> [(row["solver"], row["runs"], row["solved"]) for row in jaxfr.study.summarise(rows)]
+    [('PBFRM', 3, 1.0)]
+    """
+    labelled, problems, keys = _labelled(solvers), list(problems), whole_number("keys", keys)
+    if not all(isinstance(problem, Problem) for problem in problems):
+        raise TypeError("problems must hold Problem objects, as from jaxfr.problems.get.")
+    options = {"max_evals": max_evals, "stochastic": stochastic, "chunk_size": chunk_size}
+    stored, batches, rows = _read(path), _Batches(keys, options), []
+    try:
+        for problem, (label, solver) in itertools.product(problems, labelled.items()):
+            goal = problem.minimum + tolerance
+            setup = _digest(label, solver, problem, goal, [keys, stop_at_target, max_evals, stochastic])
+            found = [row for row in stored if row.get("setup") == setup]
+            if not found:
+                result, times = batches.run(solver, problem, goal if stop_at_target else -np.inf)
+                dim = sum(leaf[0].size for leaf in jax.tree.leaves(result.x))
+                names = {"solver": label, "problem": problem.name, "dim": dim}
+                found = [{**names, **_outcome(result, key, goal), **times, "setup": setup} for key in range(keys)]
+                stored += found
+                _write(path, stored)
+            rows += found
+    except KeyboardInterrupt:
+        if path is not None:
+            raise
+        warnings.warn(f"The study was interrupted; these are its {len(rows)} finished rows.", stacklevel=2)
+    return rows
+
+
+def summarise(rows: Iterable[Row]) -> list[Row]:
+    """The paper's statistics, a dict for each solver, problem and dim.
+
+    They are `runs`, the share `solved`, the `mean`, `sd`, `best` and `worst` value, the mean
+    `nfev`, `cost` and `seconds` of a run, and `compile_seconds`.
+    """
+    groups: dict[Any, list[Row]] = {}
+    for row in rows:
+        groups.setdefault((row["solver"], row["problem"], row["dim"]), []).append(row)
+    summary = []
+    for (solver, problem, dim), group in groups.items():
+        values = np.array([row["fun"] for row in group], float)
+        mean = {name: float(np.mean([row[name] for row in group])) for name in _AVERAGED}
+        spread = float(values.std(ddof=1)) if len(group) > 1 and np.isfinite(values).all() else np.nan
+        summary.append(
+            {"solver": solver, "problem": problem, "dim": dim, "runs": len(group), "solved": mean.pop("solved")}
+            | {"mean": float(values.mean()), "sd": spread, "best": float(values.min()), "worst": float(values.max())}
+            | mean
+        )
+    return summary
+
+
+_AVERAGED = ("solved", "nfev", "cost", "seconds", "compile_seconds")
+
+
+class _Batches:
+    """Compiles ahead of each run, so that the two times can be told apart."""
+
+    def __init__(self, keys: int, options: dict[str, Any]) -> None:
+        self._keys, self._options = np.arange(keys), options
+        self._compiled: dict[Any, Callable[..., Result]] = {}
+
+    def run(self, solver: Solver, problem: Problem, target: float) -> tuple[Result, dict[str, float]]:
+        rates, solver_rest = partition(solver, is_rate)
+        data, fun_rest = partition(problem.fun, lambda leaf: is_numeric(leaf) and not isinstance(leaf, int))
+        bounds = problem.lower, problem.upper
+
+        def batch(rates: list[Any], data: list[Any], target: jax.Array) -> Result:
+            fun, options = combine(data, fun_rest), {**self._options, "solver": combine(rates, solver_rest)}
+            return jax.vmap(lambda key: minimize(fun, *bounds, key=key, target=target, **options))(self._keys)
+
+        inputs, compile_seconds = (rates, data, float(target)), 0.0
+        signature = solver_rest, fun_rest, _digest(bounds), tuple(map(jax.typeof, jax.tree.leaves(inputs)))
+        if signature not in self._compiled:
+            began = time.perf_counter()
+            self._compiled[signature] = jax.jit(batch).lower(*inputs).compile()
+            compile_seconds = time.perf_counter() - began
+        began = time.perf_counter()
+        result = jax.device_get(self._compiled[signature](*inputs))
+        return result, {"seconds": (time.perf_counter() - began) / len(self._keys), "compile_seconds": compile_seconds}
+
+
+def _labelled(solvers: Any) -> dict[Any, Solver]:
+    if isinstance(solvers, Mapping):
+        return {label if isinstance(label, str | int | float) else str(label): s for label, s in solvers.items()}
+    if not isinstance(solvers, Sequence):
+        raise TypeError(f"solvers must be a list of solvers, or a dict of them by label; got {solvers!r}.")
+    labelled = {type(solver).__name__: solver for solver in solvers}
+    if len(labelled) < len(solvers):
+        raise ValueError("Two solvers are of one class. Pass a dict, to give each a label.")
+    return labelled
+
+
+def _outcome(result: Result, key: int, goal: float) -> Row:
+    history = result.history
+    costs, reached = history.nfev[key] + 2.0 * history.njev[key], history.fun[key] <= goal
+    solved = bool(result.fun[key] <= goal)
+    counts = {name: int(getattr(result, name)[key]) for name in ("nit", "nfev", "njev")}
+    return {
+        "key": key,
+        "fun": float(result.fun[key]),
+        "solved": solved,
+        "status": Status(result.status[key]).name,
+        **counts,
+        "cost": counts["nfev"] + 2 * counts["njev"],
+        "cost_to_solve": int(costs[reached.argmax()]) if solved else None,
+    }
+
+
+def _digest(*things: Any) -> str:
+    """The same in every process: arrays go in whole, and addresses are left out."""
+    digest = hashlib.sha256()
+    for thing in things:
+        leaves, structure = jax.tree.flatten(vars(thing) if isinstance(thing, Problem) else thing)
+        for part in (structure, *leaves):
+            text = re.sub(r" at 0x\w+", "", repr(part)).encode()
+            digest.update(np.asarray(part).tobytes() if is_numeric(part) else text)
+    return digest.hexdigest()[:16]
+
+
+def _read(path: FilePath | None) -> list[Row]:
+    if path is None:
+        return []
+    check_writable(path)
+    try:
+        rows = [json.loads(line) for line in Path(path).read_text().splitlines() if line.strip()]
+    except FileNotFoundError:
+        return []
+    except ValueError:
+        rows = [None]
+    if not all(isinstance(row, dict) and "setup" in row for row in rows):
+        raise ValueError(f"{path} does not hold the rows of a study. Choose a new path.")
+    return rows
+
+
+def _write(path: FilePath | None, rows: list[Row]) -> None:
+    if path is not None:
+        with replacing(path) as file:
+            file.writelines(json.dumps(row).encode() + b"\n" for row in rows)

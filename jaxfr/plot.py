@@ -1,0 +1,11 @@
+"""Pictures of a search. Each function takes an optional `ax`, and returns the Axes it drew on."""
+
+try:
+    import matplotlib  # noqa: F401
+except ImportError as error:
+    raise ImportError("Plots need matplotlib: pip install 'jaxfr[plot]'") from error
+
+from jaxfr._src.workbench.curves import convergence, share_solved
+from jaxfr._src.workbench.terrain import landscape, line_search
+
+__all__ = ["convergence", "landscape", "line_search", "share_solved"]
