@@ -16,7 +16,9 @@ import numpy as np
 import jaxfr
 from jaxfr._src.run.storage import check_writable
 
-SOLVERS = {name.lower(): name for name in ("Memetic", "PBFRM", "FletcherReeves", "SteepestDescent", "HXNUMGA")}
+SOLVERS = {
+    name.lower(): name for name in ("Memetic", "PBFRM", "FletcherReeves", "SteepestDescent", "HXNUMGA")
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -58,7 +60,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print("jaxfr: interrupted", file=sys.stderr)
         return 130
     except Exception as error:  # the user's own file can raise anything
-        kind = "" if isinstance(error, ValueError | TypeError | OSError | ImportError) else f"{type(error).__name__}: "
+        kind = (
+            ""
+            if isinstance(error, ValueError | TypeError | OSError | ImportError)
+            else f"{type(error).__name__}: "
+        )
         print(f"jaxfr: {kind}{str(error).strip().partition(chr(10))[0]}", file=sys.stderr)
         return 2
 

@@ -4,7 +4,6 @@ import os
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
@@ -84,7 +83,9 @@ def minimize(
     model, data = make_model(fun, layout, args, has_aux, stochastic)
     rates, solver_static = partition(solver, is_rate)
     inputs = Inputs(box, data, rates, key_words(key), _budget(max_evals), _target(target, layout.dtype))
-    loop = Loop(model, solver_static, None if chunk_size is None else whole_number("chunk_size", chunk_size), mesh)
+    loop = Loop(
+        model, solver_static, None if chunk_size is None else whole_number("chunk_size", chunk_size), mesh
+    )
     objective = Objective(box, data, None, inputs.target, model, devices=mesh.size if mesh else 1)
     _check_budget(solver.evals(objective, None) + int(model.stochastic), inputs.max_evals)
 

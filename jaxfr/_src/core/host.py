@@ -4,7 +4,9 @@ import contextlib
 import contextvars
 from collections.abc import Callable, Iterator, Sequence
 
-_noticed: contextvars.ContextVar[list["HostFunction"] | None] = contextvars.ContextVar("noticed", default=None)
+_noticed: contextvars.ContextVar[list["HostFunction"] | None] = contextvars.ContextVar(
+    "noticed", default=None
+)
 
 
 class HostFunction:

@@ -118,7 +118,9 @@ def _trace(
         if may_retry:
             return None
         if isinstance(error, _NOT_TRACEABLE):
-            raise TypeError(f"fun cannot be traced: it needs the value of x or of args. {_USE_JAX}") from error
+            raise TypeError(
+                f"fun cannot be traced: it needs the value of x or of args. {_USE_JAX}"
+            ) from error
         raise
     with jax.ensure_compile_time_eval():
         closed_over = [c if isinstance(c, jax.Array) else jnp.asarray(np.asarray(c)) for c in closed.consts]

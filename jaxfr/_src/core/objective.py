@@ -107,13 +107,19 @@ class Objective:
             return _clean(tally._replace(njev=tally.njev + len(points)), values, grads)
 
         if self._model.differences:
-            tally, (values, grads) = self.map(Objective._differences, tally, self._inside(points), 2 * self.n + 1)
+            tally, (values, grads) = self.map(
+                Objective._differences, tally, self._inside(points), 2 * self.n + 1
+            )
         else:
             tally, (values, grads) = self._run(block, tally, self._inside(points))
         return tally, values, grads
 
     def map(
-        self, work: Callable[["Objective", Tally, Any], tuple[Tally, Any]], tally: Tally, rows: PyTree, width: int
+        self,
+        work: Callable[["Objective", Tally, Any], tuple[Tally, Any]],
+        tally: Tally,
+        rows: PyTree,
+        width: int,
     ) -> tuple[Tally, PyTree]:
         """vmap `work(objective, tally, row) -> (tally, output)` over the rows of a population.
 

@@ -26,5 +26,7 @@ class Tally(NamedTuple):
     def merge(self, parts: "Tally") -> "Tally":
         """Add tallies stacked along a leading axis. Of equal values the earliest is kept."""
         best = take(parts[:3], 0 if len(parts.fun) == 1 else jnp.argmin(parts.fun))
-        counts = (mine + jnp.sum(theirs, dtype=mine.dtype) for mine, theirs in zip(self[3:], parts[3:], strict=True))
+        counts = (
+            mine + jnp.sum(theirs, dtype=mine.dtype) for mine, theirs in zip(self[3:], parts[3:], strict=True)
+        )
         return Tally(*select(best[1] < self.fun, best, self[:3]), *counts)

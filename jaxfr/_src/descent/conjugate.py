@@ -35,7 +35,9 @@ def norm(vector: jax.Array) -> jax.Array:
     return size * jnp.sqrt(jnp.sum((vector / size) ** 2))
 
 
-def conjugate_direction(beta: Beta, grad: jax.Array, last_grad: jax.Array, last_direction: jax.Array) -> jax.Array:
+def conjugate_direction(
+    beta: Beta, grad: jax.Array, last_grad: jax.Array, last_direction: jax.Array
+) -> jax.Array:
     """−g′ + β·d, or −g′ where that is not finite or does not lead downhill.
 
     `beta` sees its three vectors divided by one number, so that its squares cannot overflow.

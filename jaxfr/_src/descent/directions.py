@@ -12,7 +12,8 @@ import jax.numpy as jnp
 
 from jaxfr._src.core.trees import select
 from jaxfr._src.descent.conjugate import Beta, conjugate_direction
-from jaxfr._src.tune import S, T
+
+PAIRS = 8  # the steps that L-BFGS remembers
 
 
 class Secant(NamedTuple):
@@ -50,7 +51,7 @@ class BFGS:
         hy = dot(inverse, y)
         yhy = dot(y, hy)
         # BFGS is slow to correct an inverse that is too small, so such a one is first scaled up.
-        growth = jnp.clip((sy / size / yhy) ** T.selfscale, 1, 1e3)
+        growth = jnp.clip(sy / size / yhy, 1, 1e3)
         v = (0.5 * (growth * yhy / sy + 1 / size) * s - growth * hy) / sy
         inverse = jnp.where(usable, growth * inverse + s[:, None] * v + v[:, None] * s, memory)
         return inverse, -dot(inverse, grad)
@@ -60,14 +61,16 @@ class LimitedBFGS:
     """The last few steps, newest first, and the two-loop recursion: linear in n."""
 
     def blank(self, x: jax.Array) -> Any:
-        vectors, numbers = jnp.zeros((S["mem"], len(x)), x.dtype), jnp.zeros(S["mem"], x.dtype)
+        vectors, numbers = jnp.zeros((PAIRS, len(x)), x.dtype), jnp.zeros(PAIRS, x.dtype)
         return (vectors, vectors, numbers, numbers), jnp.zeros((), x.dtype)
 
     def step(self, memory: Any, secant: Secant, grad: jax.Array) -> tuple[Any, jax.Array]:
         s, y, size, sy, gamma, usable, first = secant
         steps, changes, weights, inverse_sizes = memory[0]
         old = steps, changes, jnp.where(first, 0, weights), inverse_sizes
-        pairs = jax.tree.map(lambda new, old: jnp.concatenate([new[None], old[:-1]]), (s, y, 1 / sy, 1 / size), old)
+        pairs = jax.tree.map(
+            lambda new, old: jnp.concatenate([new[None], old[:-1]]), (s, y, 1 / sy, 1 / size), old
+        )
         pairs, gamma = memory = select(usable, (pairs, gamma), memory)
 
         def newest_first(q: jax.Array, pair: Any) -> tuple[jax.Array, jax.Array]:
@@ -94,7 +97,9 @@ class Conjugate:
 
     def step(self, memory: Any, secant: Secant, grad: jax.Array) -> tuple[Any, jax.Array]:
         last_grad, last_direction, gamma = memory
-        direction = conjugate_direction(self.beta, grad, jnp.where(secant.first, 0, last_grad), last_direction)
+        direction = conjugate_direction(
+            self.beta, grad, jnp.where(secant.first, 0, last_grad), last_direction
+        )
         # Powell's restart: without exact searches, gradients that stay alike mean conjugacy is lost.
         size = jnp.max(jnp.abs(grad))
         square = dot(grad / size, grad / size)

@@ -13,9 +13,9 @@ from jaxfr._src.core.box import Box
 from jaxfr._src.core.trees import select
 from jaxfr._src.descent.conjugate import largest
 from jaxfr._src.descent.directions import Rule, Secant, dot
-from jaxfr._src.tune import T
 
 ARMIJO = 1e-4
+FIRST_STEP = 0.1  # of the range
 
 
 class Lane(NamedTuple):
@@ -27,7 +27,7 @@ class Lane(NamedTuple):
     memory: Any
     informed: jax.Array  # whether `memory` holds curvature from this descent
     stretch: jax.Array  # lengthens steps over ground that curves the wrong way
-    first_value: jax.Array
+    first_value: jax.Array  # at the start of the descent
     gain: jax.Array  # what the last accepted step gained
     ticks: jax.Array
     done: jax.Array
@@ -35,7 +35,9 @@ class Lane(NamedTuple):
 
 def start(x: jax.Array, log_range: jax.Array | None, memory: Any) -> Lane:
     inf, no, zero = jnp.full((), jnp.inf, x.dtype), jnp.zeros((), bool), jnp.zeros_like(x)
-    return Lane(x, inf, zero, zero, log_range, memory, no, jnp.ones_like(inf), inf, inf, jnp.zeros((), jnp.int32), no)
+    return Lane(
+        x, inf, zero, zero, log_range, memory, no, jnp.ones_like(inf), inf, inf, jnp.zeros((), jnp.int32), no
+    )
 
 
 def trial_point(box: Box, lane: Lane) -> jax.Array:
@@ -46,7 +48,13 @@ def trial_point(box: Box, lane: Lane) -> jax.Array:
 
 
 def advance(
-    box: Box, rule: Rule, lane: Lane, trial: jax.Array, value: jax.Array, grad: jax.Array, tolerance: jax.Array
+    box: Box,
+    rule: Rule,
+    lane: Lane,
+    trial: jax.Array,
+    value: jax.Array,
+    grad: jax.Array,
+    tolerance: jax.Array,
 ) -> Lane:
     """Take the trial point or shorten the step, and judge whether the descent is over.
 
@@ -63,7 +71,7 @@ def advance(
     step = jnp.where(blocked | box.blocked(trial, step), 0, step)
     informed = (lane.informed | secant.usable) & (dot(step, free_grad) < 0)
     stretch = jnp.where(secant.usable | fresh, 1, 3 * lane.stretch)
-    blind_length = jnp.where(fresh, T.first, 3 * jnp.max(jnp.abs(s)))
+    blind_length = jnp.where(fresh, FIRST_STEP, 3 * jnp.max(jnp.abs(s)))
     step = jnp.where(informed, stretch * step, -blind_length * (free_grad / largest(free_grad)))
     step = step / jnp.maximum(jnp.max(jnp.abs(step)) / _longest(box, trial), 1)
 
@@ -72,7 +80,20 @@ def advance(
     stayed = (lane.x, lane.value, lane.grad, shorter, lane.informed, jnp.ones_like(stretch), lane.gain)
     x, value, grad, step, informed, stretch, gain = select(accept, moved, stayed)
     memory = select(accept, memory, lane.memory)
-    lane = Lane(x, value, grad, step, lane.log_range, memory, informed, stretch, jnp.where(fresh, value, lane.first_value), gain, lane.ticks + 1, lane.done)
+    lane = Lane(
+        x,
+        value,
+        grad,
+        step,
+        lane.log_range,
+        memory,
+        informed,
+        stretch,
+        jnp.where(fresh, value, lane.first_value),
+        gain,
+        lane.ticks + 1,
+        lane.done,
+    )
     return lane._replace(done=_is_over(box, lane, tolerance))
 
 
@@ -101,7 +122,9 @@ def _longest(box: Box, x: jax.Array) -> jax.Array | float:
     return jnp.maximum(1, 8 * jnp.max(jnp.where(box.scale > 0, jnp.abs(x - box.guess) / box.scale, 0)))
 
 
-def _shortening(lane: Lane, s: jax.Array, slope: jax.Array, rise: jax.Array, end_slope: jax.Array) -> jax.Array:
+def _shortening(
+    lane: Lane, s: jax.Array, slope: jax.Array, rise: jax.Array, end_slope: jax.Array
+) -> jax.Array:
     """The share of a refused step to try next: the minimum of the cubic through both its ends."""
     rise, end_slope = rise / -slope, end_slope / -slope
     bend = end_slope - 1 - 3 * rise

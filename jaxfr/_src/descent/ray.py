@@ -34,7 +34,13 @@ def across(direction: jax.Array, scale: jax.Array) -> jax.Array:
 
 
 def ray_step(
-    objective: Objective, tally: Tally, last: Chromosome, key: jax.Array, beta: Beta, line_search: Any, stop: Stopping
+    objective: Objective,
+    tally: Tally,
+    last: Chromosome,
+    key: jax.Array,
+    beta: Beta,
+    line_search: Any,
+    stop: Stopping,
 ) -> tuple[Tally, Chromosome]:
     """Move to the best clip(x + λd) found, or stay if none is better."""
     box, x, bad_before = objective.box, last.x, tally.bad_grads
@@ -54,4 +60,6 @@ def ray_step(
     new_x = jnp.where(better, box.clip(x + step_length * ray), x)
     converged = stop._met(value, found, grad, new_x - x)
     grad = jnp.where(better, grad, 0)  # a failed search restarts the conjugate direction
-    return tally, Chromosome(new_x, jnp.minimum(found, value), grad, direction, converged, tally.bad_grads > bad_before)
+    return tally, Chromosome(
+        new_x, jnp.minimum(found, value), grad, direction, converged, tally.bad_grads > bad_before
+    )

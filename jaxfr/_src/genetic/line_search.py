@@ -65,7 +65,9 @@ class GeneticLineSearch(Settings):
         def evaluate(carry: None, steps: jax.Array) -> tuple[None, jax.Array]:
             return carry, jax.vmap(phi)(steps)
 
-        return self.search(evaluate, None, jnp.asarray(reach, jnp.result_type(reach, float)), solver_key(key))[1:]
+        return self.search(
+            evaluate, None, jnp.asarray(reach, jnp.result_type(reach, float)), solver_key(key)
+        )[1:]
 
     def search(
         self,
@@ -84,13 +86,19 @@ class GeneticLineSearch(Settings):
             (carry, parents, parent_values, offspring), (t, keys) = loop, round_
             carry, values = evaluate(carry, offspring)
             values = jnp.where(jnp.isfinite(values), values, jnp.inf).astype(reach.dtype)
-            pool, pool_values = jnp.concatenate([parents, offspring]), jnp.concatenate([parent_values, values])
+            pool, pool_values = (
+                jnp.concatenate([parents, offspring]),
+                jnp.concatenate([parent_values, values]),
+            )
             chosen = self._survivors(keys[0], pool_values)
             parents = jnp.where(t == 0, offspring, pool[chosen])
             parent_values = jnp.where(t == 0, values, pool_values[chosen])
             return (carry, parents, parent_values, self._breed(keys[1:], parents, reach, t)), None
 
-        rounds = jnp.arange(self.generations + 1, dtype=reach.dtype), jax.random.split(key, (self.generations + 1, 3))
+        rounds = (
+            jnp.arange(self.generations + 1, dtype=reach.dtype),
+            jax.random.split(key, (self.generations + 1, 3)),
+        )
         (carry, steps, values, _), _ = jax.lax.scan(generation, (carry, offspring, unborn, offspring), rounds)
         best = jnp.argmin(values)
         return carry, steps[best], values[best]

@@ -22,7 +22,13 @@ class DerivativeCheck(NamedTuple):
 
 
 def check_derivative(
-    fun: Callable[..., Any], lower: PyTree, upper: PyTree, result: Result, *, args: Any = (), has_aux: bool = False
+    fun: Callable[..., Any],
+    lower: PyTree,
+    upper: PyTree,
+    result: Result,
+    *,
+    args: Any = (),
+    has_aux: bool = False,
 ) -> DerivativeCheck:
     """Test the conditions under which the derivative of `result.x` is the true one.
 
@@ -50,7 +56,9 @@ def check_derivative(
     inverse = invert(free_hessian(gradient, x, free), free, layout.dtype, None)
     newton_step = inverse.solve(jnp.where(free, grad, 0))
     pulled_off = ~free & (box.project(x, -grad) != 0) & ((x == box.lower) | (x == box.upper))
-    stationary = jnp.isfinite(result.fun) & jnp.all(~pulled_off & (jnp.abs(newton_step) <= eps ** (1 / 3) * box.scale))
+    stationary = jnp.isfinite(result.fun) & jnp.all(
+        ~pulled_off & (jnp.abs(newton_step) <= eps ** (1 / 3) * box.scale)
+    )
     regular = inverse.is_regular() & jnp.all(free | (grad != 0) | (box.scale == 0))
     unique = jnp.ones((), bool)
     if result.minima is not None and len(result.minima.fun) > 1:

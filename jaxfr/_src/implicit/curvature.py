@@ -20,7 +20,9 @@ class Inverse(NamedTuple):
 def invert(hessian: Operator, free: jax.Array, dtype: jnp.dtype, chunk_size: int | None) -> Inverse:
     """The inverse of a Hessian given as a product, whose other rows and columns are zero."""
     if len(free) <= DENSE_LIMIT:
-        matrix = jax.lax.map(hessian, jnp.eye(len(free), dtype=dtype), batch_size=min(chunk_size or 32, len(free)))
+        matrix = jax.lax.map(
+            hessian, jnp.eye(len(free), dtype=dtype), batch_size=min(chunk_size or 32, len(free))
+        )
         return _dense(jax.lax.stop_gradient(matrix), free)
     return _iterative(hessian, free, dtype)
 

@@ -51,7 +51,9 @@ def _solution(model: Model, chunk_size: int | None, data: Data, box: Box, soluti
 @functools.partial(_solution.defjvp, symbolic_zeros=True)
 def _solution_jvp(model: Model, chunk_size: int | None, primals: Any, tangents: Any) -> Any:
     if model.on_host:
-        raise TypeError("A NumPy objective has no second derivatives, so its minimiser cannot be differentiated.")
+        raise TypeError(
+            "A NumPy objective has no second derivatives, so its minimiser cannot be differentiated."
+        )
     data, box, _, (noise, found) = primals
     solution = _solution(model, chunk_size, *primals)  # not the raw point: higher orders come from here
     x = solution[0]
@@ -80,7 +82,9 @@ def _solution_jvp(model: Model, chunk_size: int | None, primals: Any, tangents: 
     hessian = free_hessian(gradient, x, free)
     inverse = invert(hessian, free, x.dtype, chunk_size)
     drift = jnp.where(free, with_free_coordinates_fixed(gradient), 0)
-    dx = sum(moves) - jax.lax.custom_linear_solve(hessian, drift, lambda _, b: inverse.solve(b), symmetric=True)
+    dx = sum(moves) - jax.lax.custom_linear_solve(
+        hessian, drift, lambda _, b: inverse.solve(b), symmetric=True
+    )
     daux = jax.jvp(lambda x, theta: evaluate(x, theta)[1], (x, theta), (dx, dtheta))[1]
     return solution, jax.tree.map(functools.partial(_zero_unless, found), (dx, dfun, daux))
 

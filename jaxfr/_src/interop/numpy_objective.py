@@ -72,7 +72,9 @@ class NumpyObjective(HostFunction):
             rows = [np.broadcast_to(np.asarray(part), batch + part.shape[-1:]) for part in packed]
             found = np.full((*batch, length), np.nan, dtype)
             for index in np.ndindex(batch):
-                x, numbers = structure.unflatten([_unpack(r[index], *k) for r, k in zip(rows, kinds, strict=True)])
+                x, numbers = structure.unflatten(
+                    [_unpack(r[index], *k) for r, k in zip(rows, kinds, strict=True)]
+                )
                 self._guarded(functools.partial(self._evaluate, x, combine(numbers, static), found[index]))
             return found.view(np.uint8)
 
@@ -108,7 +110,9 @@ def _pack(array: jax.Array) -> jax.Array:
     """Arrays cross as bytes: a callback's thread may not have float64 on, and would round them."""
     if jnp.iscomplexobj(array):
         array = jnp.stack([array.real, array.imag], axis=-1)
-    return (array.astype(np.uint8) if array.dtype == bool else jax.lax.bitcast_convert_type(array, np.uint8)).ravel()
+    return (
+        array.astype(np.uint8) if array.dtype == bool else jax.lax.bitcast_convert_type(array, np.uint8)
+    ).ravel()
 
 
 def _unpack(raw: np.ndarray, shape: tuple[int, ...], dtype: np.dtype) -> Any:

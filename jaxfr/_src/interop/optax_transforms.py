@@ -116,7 +116,9 @@ def scale_by_genetic_linesearch(
         move = _move(box, x, length * ray)
         new_value, new_grad = jax.value_and_grad(value_after)(move)
         rate = length * jnp.max(jnp.abs(ray)) / conjugate.largest(direction)
-        state = ScaleByGeneticLinesearchState(rate, new_value, unflatten(new_grad), jax.random.key_data(next_key))
+        state = ScaleByGeneticLinesearchState(
+            rate, new_value, unflatten(new_grad), jax.random.key_data(next_key)
+        )
         return unflatten(move), state
 
     return optax.GradientTransformationExtraArgs(init, update)  # type: ignore[arg-type]

@@ -66,7 +66,9 @@ def method(
 
     with jax.enable_x64(True), _objective(fun, jac, args) as objective:
         watched = callback is not None or maxiter is not None
-        result = minimize(objective, *_sides(bounds, x0), x0=x0, callback=watch if watched else None, **options)
+        result = minimize(
+            objective, *_sides(bounds, x0), x0=x0, callback=watch if watched else None, **options
+        )
         if result.status == Status.CALLBACK and result.nit >= limit:
             result = dataclasses.replace(result, status=jax.numpy.int32(Status.MAX_ITER))
         return _for_scipy(result)
@@ -98,9 +100,13 @@ def _sides(bounds: Any, x0: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         else:
             pairs = [(-np.inf if a is None else a, np.inf if b is None else b) for a, b in bounds]
             lower, upper = ([np.asarray(end).item() for end in side] for side in zip(*pairs, strict=True))
-        return np.broadcast_to(np.asarray(lower, float), x0.shape), np.broadcast_to(np.asarray(upper, float), x0.shape)
+        return np.broadcast_to(np.asarray(lower, float), x0.shape), np.broadcast_to(
+            np.asarray(upper, float), x0.shape
+        )
     except (TypeError, ValueError):
-        raise ValueError(f"bounds must be a Bounds, or a (low, high) pair for each of x0's {x0.size} entries.") from None
+        raise ValueError(
+            f"bounds must be a Bounds, or a (low, high) pair for each of x0's {x0.size} entries."
+        ) from None
 
 
 def _teller(callback: Callable[..., Any] | None) -> Callable[[Result], Any]:

@@ -132,6 +132,8 @@ def _rotation(generator: np.random.Generator, dim: int) -> np.ndarray:
 def _moved(formula: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
     def moved(argmin: Any, turn: Any, origin: Any, x: jax.Array, **noise: Any) -> jax.Array:
         offset = jnp.asarray(x) - argmin
-        return formula(origin + (offset if turn is None else jnp.dot(turn, offset, precision="highest")), **noise)
+        return formula(
+            origin + (offset if turn is None else jnp.dot(turn, offset, precision="highest")), **noise
+        )
 
     return moved

@@ -30,7 +30,11 @@ def batchable(solve: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
         def in_lockstep() -> PyTree:
             return jax.vmap(lambda row: traced_once(member(row)))(rows)
 
-        outputs = in_lockstep() if _may_be_sharded() else jax.lax.platform_dependent(cpu=in_turn, default=in_lockstep)
+        outputs = (
+            in_lockstep()
+            if _may_be_sharded()
+            else jax.lax.platform_dependent(cpu=in_turn, default=in_lockstep)
+        )
         return outputs, jax.tree.map(lambda _: True, outputs)
 
     return wrapped

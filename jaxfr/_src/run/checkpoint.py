@@ -86,7 +86,9 @@ class Checkpoint:
     def _read(self, fresh: Run) -> Run:
         result, notes, private = storage.read(self._path)
         if notes is None:
-            raise ValueError(f"{self._path} is a saved result, not a checkpoint. Pass its x as x0, with a new path.")
+            raise ValueError(
+                f"{self._path} is a saved result, not a checkpoint. Pass its x as x0, with a new path."
+            )
         changed = [name for name, value in notes["problem"].items() if self._notes["problem"][name] != value]
         if changed:
             self._refuse(changed)
@@ -119,8 +121,12 @@ class Checkpoint:
         """Code can change with no change of function, as JAX's own does: values decide."""
         model, inputs = self._loop.model, self._inputs
         evaluate = jax.jit(lambda x, draw, inputs: model(x, inputs.data, self._loop.noise(inputs, draw))[0])
-        pairs = [(float(evaluate(x, draw, inputs)), float(value)) for x, value, draw in known if np.isfinite(value)]
-        tolerance = np.sqrt(np.finfo(model.layout.dtype).eps) * max((abs(then) for _, then in pairs), default=0)
+        pairs = [
+            (float(evaluate(x, draw, inputs)), float(value)) for x, value, draw in known if np.isfinite(value)
+        ]
+        tolerance = np.sqrt(np.finfo(model.layout.dtype).eps) * max(
+            (abs(then) for _, then in pairs), default=0
+        )
         if not all(abs(now - then) <= tolerance for now, then in pairs):
             self._refuse(["values of fun"])
 

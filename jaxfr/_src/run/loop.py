@@ -118,7 +118,9 @@ class Loop:
         objective, state = self.objective(inputs), run.state
         needed = self.solver(inputs).evals(objective, state) + int(self.model.stochastic)
         spent = needed > inputs.max_evals - state.tally.nfev
-        status = jnp.where(spent & (state.status == Status.RUNNING), jnp.int32(Status.MAX_EVALS), state.status)
+        status = jnp.where(
+            spent & (state.status == Status.RUNNING), jnp.int32(Status.MAX_EVALS), state.status
+        )
         return jnp.where(objective.reached_target(state.tally), jnp.int32(Status.TARGET), status)
 
     def _verdict(self, inputs: Inputs, run: Run) -> jax.Array:

@@ -34,7 +34,9 @@ class Watch:
         return [name for name, value in vars(self).items() if value is not None and value is not False]
 
 
-def run_in_slices(program: Program, inputs: Inputs, run: Run, watch: Watch, check: Callable[[], None]) -> Result:
+def run_in_slices(
+    program: Program, inputs: Inputs, run: Run, watch: Watch, check: Callable[[], None]
+) -> Result:
     """Carry `run` to its end. `check` raises whatever went wrong on the host during a slice."""
     mesh, nit = program.loop.mesh, 0
     checkpoint = None if watch.checkpoint is None else Checkpoint(watch.checkpoint, program, inputs)
@@ -61,7 +63,9 @@ def run_in_slices(program: Program, inputs: Inputs, run: Run, watch: Watch, chec
                 stop = Status.MAX_SECONDS if now >= deadline else Status.RUNNING
                 if watch.callback and _asks_to_stop(watch.callback, result):
                     stop = Status.CALLBACK
-                wanted = min(16 * steps, _steps_for(min(SLICE_SECONDS, deadline - now), program.seconds_per_step))
+                wanted = min(
+                    16 * steps, _steps_for(min(SLICE_SECONDS, deadline - now), program.seconds_per_step)
+                )
                 steps, stop = from_everyone(mesh, 1 if watch.callback else wanted, stop).max(axis=0).tolist()
                 if status != Status.RUNNING:
                     return result

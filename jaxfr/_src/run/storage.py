@@ -43,7 +43,9 @@ def load(path: FilePath, *, like: PyTree = None) -> Result:
         return jax.tree.unflatten(jax.tree.structure(like), jax.tree.leaves(tree))
 
     minima = result.minima and result.minima._replace(x=recast(result.minima.x))
-    return dataclasses.replace(result, x=recast(result.x), population=recast(result.population), minima=minima)
+    return dataclasses.replace(
+        result, x=recast(result.x), population=recast(result.population), minima=minima
+    )
 
 
 def write(path: FilePath, result: Result, notes: Any = None, private: PyTree = None) -> None:

@@ -41,7 +41,9 @@ class FletcherReeves(Settings):
     def step(self, objective: Objective, state: State, key: jax.Array) -> State:
         point, progress = state.private
         tally, point = ray_step(objective, state.tally, point, key, self.beta, self.line_search, self.stop)
-        progress, status = self.stop._judge(progress, state.tally.fun, tally.fun, point.converged, point.bad_grad)
+        progress, status = self.stop._judge(
+            progress, state.tally.fun, tally.fun, point.converged, point.bad_grad
+        )
         return State(tally, point.x[None], point.value[None], (point, progress), status)
 
 

@@ -62,7 +62,9 @@ class HXNUMGA(Settings):
         lost_best = (jnp.arange(self.popsize) == jnp.argmax(values)) & (jnp.min(values) > tally.fun)
         population, values = select(lost_best, (tally.x[None], tally.fun[None]), (offspring, values))
         stop, no = Stopping(stall=self.stall, max_iter=self.generations), jnp.zeros((), bool)
-        return State(tally, population, values, *stop._judge(state.private, state.tally.fun, tally.fun, no, no))
+        return State(
+            tally, population, values, *stop._judge(state.private, state.tally.fun, tally.fun, no, no)
+        )
 
     def _breed(self, objective: Objective, state: State, key: jax.Array) -> jax.Array:
         select_key, rate_key, cross_key, mutate_key = jax.random.split(key, 4)
@@ -74,4 +76,6 @@ class HXNUMGA(Settings):
         children = objective.box.clip(select(crosses, crossed, state.population[p]))
         shrink = (1 - state.private.nit.astype(objective.dtype) / self.generations) ** self.mutation_decay
         lower, upper = objective.box.region()
-        return objective.box.clip(nonuniform_mutation(mutate_key, children, lower, upper, self.mutation_rate, shrink))
+        return objective.box.clip(
+            nonuniform_mutation(mutate_key, children, lower, upper, self.mutation_rate, shrink)
+        )

@@ -33,7 +33,9 @@ def convergence(
     costs = nfev + 2 * njev
     grid = np.unique(costs[costs >= costs[:, 0].max()])
     grid = grid if len(grid) <= 400 else np.geomspace(grid[0], grid[-1], 400)
-    curves = np.stack([v[np.maximum(np.searchsorted(c, grid, "right") - 1, 0)] for c, v in zip(costs, values, strict=True)])
+    curves = np.stack(
+        [v[np.maximum(np.searchsorted(c, grid, "right") - 1, 0)] for c, v in zip(costs, values, strict=True)]
+    )
     if minimum is not None:
         floor = np.finfo(np.asarray(result.fun).dtype).eps * max(abs(minimum), 1)
         curves = np.maximum(curves - minimum, floor)
@@ -49,7 +51,9 @@ def convergence(
     return ax
 
 
-def share_solved(rows: Iterable[Mapping[str, Any]], *, against: str = "cost_to_solve", ax: Axes | None = None) -> Axes:
+def share_solved(
+    rows: Iterable[Mapping[str, Any]], *, against: str = "cost_to_solve", ax: Axes | None = None
+) -> Axes:
     """For each solver in a study's rows, the share of runs solved within a given cost.
 
     `against` may name another column, such as "seconds" in a study that stopped at the target.

@@ -74,7 +74,9 @@ def run(
                 result, times = batches.run(solver, problem, goal if stop_at_target else -np.inf)
                 dim = sum(leaf[0].size for leaf in jax.tree.leaves(result.x))
                 names = {"solver": label, "problem": problem.name, "dim": dim}
-                found = [{**names, **_outcome(result, key, goal), **times, "setup": setup} for key in range(keys)]
+                found = [
+                    {**names, **_outcome(result, key, goal), **times, "setup": setup} for key in range(keys)
+                ]
                 stored += found
                 _write(path, stored)
             rows += found
@@ -100,8 +102,19 @@ def summarise(rows: Iterable[Row]) -> list[Row]:
         mean = {name: float(np.mean([row[name] for row in group])) for name in _AVERAGED}
         spread = float(values.std(ddof=1)) if len(group) > 1 and np.isfinite(values).all() else np.nan
         summary.append(
-            {"solver": solver, "problem": problem, "dim": dim, "runs": len(group), "solved": mean.pop("solved")}
-            | {"mean": float(values.mean()), "sd": spread, "best": float(values.min()), "worst": float(values.max())}
+            {
+                "solver": solver,
+                "problem": problem,
+                "dim": dim,
+                "runs": len(group),
+                "solved": mean.pop("solved"),
+            }
+            | {
+                "mean": float(values.mean()),
+                "sd": spread,
+                "best": float(values.min()),
+                "worst": float(values.max()),
+            }
             | mean
         )
     return summary
@@ -134,12 +147,17 @@ class _Batches:
             compile_seconds = time.perf_counter() - began
         began = time.perf_counter()
         result = jax.device_get(self._compiled[signature](*inputs))
-        return result, {"seconds": (time.perf_counter() - began) / len(self._keys), "compile_seconds": compile_seconds}
+        return result, {
+            "seconds": (time.perf_counter() - began) / len(self._keys),
+            "compile_seconds": compile_seconds,
+        }
 
 
 def _labelled(solvers: Any) -> dict[Any, Solver]:
     if isinstance(solvers, Mapping):
-        return {label if isinstance(label, str | int | float) else str(label): s for label, s in solvers.items()}
+        return {
+            label if isinstance(label, str | int | float) else str(label): s for label, s in solvers.items()
+        }
     if not isinstance(solvers, Sequence):
         raise TypeError(f"solvers must be a list of solvers, or a dict of them by label; got {solvers!r}.")
     labelled = {type(solver).__name__: solver for solver in solvers}

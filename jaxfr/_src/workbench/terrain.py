@@ -51,16 +51,22 @@ def landscape(
 
     values, ax = np.ma.masked_invalid(np.asarray(jax.lax.map(row, across_j))), axes_or_new(ax)
     # Levels of equal area show the valleys, however high the walls are.
-    levels = np.unique(np.quantile(values.compressed(), np.linspace(0, 1, 21) ** 1.5)) if values.count() else []
+    levels = (
+        np.unique(np.quantile(values.compressed(), np.linspace(0, 1, 21) ** 1.5)) if values.count() else []
+    )
     shading = {"levels": levels, "norm": BoundaryNorm(levels, 256)} if len(levels) > 2 else {}
     contours = ax.contourf(across_i, across_j, values, cmap="viridis", **shading)
     ax.figure.colorbar(contours, ax=ax, label="f", format="%.3g")
     if len(paths):
         tracks = np.stack([_members(step) for step in paths])
         ax.plot(tracks[..., i], tracks[..., j], ".-", color="white", linewidth=0.8, markersize=4)
-        ax.plot(tracks[-1, :, i], tracks[-1, :, j], "o", color="orangered", markersize=5, markeredgecolor="white")
+        ax.plot(
+            tracks[-1, :, i], tracks[-1, :, j], "o", color="orangered", markersize=5, markeredgecolor="white"
+        )
     if last:
-        ax.plot(*objective._model.layout.flatten(last.x)[np.array(coordinates)], "k*", markersize=13, mfc="gold")
+        ax.plot(
+            *objective._model.layout.flatten(last.x)[np.array(coordinates)], "k*", markersize=13, mfc="gold"
+        )
     ax.set(xlabel=objective._model.layout.name(i), ylabel=objective._model.layout.name(j))
     return ax
 
@@ -69,7 +75,11 @@ def _members(step: Result | PyTree) -> np.ndarray:
     """A population as (m, n). Empty places are NaN, and so are not drawn."""
     leaves = jax.tree.leaves(step.population if isinstance(step, Result) else step)
     members = np.concatenate([np.reshape(leaf, (len(leaf), -1)) for leaf in leaves], axis=1)
-    return np.where(np.isfinite(step.population_fun)[:, None], members, np.nan) if isinstance(step, Result) else members
+    return (
+        np.where(np.isfinite(step.population_fun)[:, None], members, np.nan)
+        if isinstance(step, Result)
+        else members
+    )
 
 
 def line_search(
@@ -96,12 +106,16 @@ def line_search(
         return (tried.at[generation].set(steps), generation + 1), phi(steps)
 
     tried = jnp.zeros((search.generations + 1, search.individuals), objective.dtype)
-    (tried, _), best, value = search.search(recorded, (tried, 0), jnp.ones((), objective.dtype), solver_key(key))
+    (tried, _), best, value = search.search(
+        recorded, (tried, 0), jnp.ones((), objective.dtype), solver_key(key)
+    )
     ax, steps = axes_or_new(ax), jnp.linspace(0, 1, 3 * GRID)
     ax.plot(steps, phi(steps), color="grey", linewidth=1, zorder=0)
     generation = np.repeat(np.arange(len(tried)), search.individuals)
     dots = ax.scatter(tried.ravel(), phi(tried.ravel()), c=generation, s=16, cmap="plasma")
-    ax.figure.colorbar(dots, ax=ax, label="generation", ticks=np.unique(np.linspace(0, len(tried) - 1, 5, dtype=int)))
+    ax.figure.colorbar(
+        dots, ax=ax, label="generation", ticks=np.unique(np.linspace(0, len(tried) - 1, 5, dtype=int))
+    )
     ax.plot(best, value, "k*", markersize=13, mfc="gold", label="the step taken")
     ax.set(xlabel="λ, as a share of the ray", ylabel="f(x + λd)")
     ax.legend()

@@ -13,9 +13,8 @@ import numpy as np
 from jaxfr._src.core.objective import Objective
 from jaxfr._src.core.tally import Tally
 from jaxfr._src.genetic.operators import ranks
-from jaxfr._src.tune import S, T
 
-BATCH = S["lam"]
+BATCH = 32
 SHAPED_UP_TO = 40
 FIRST_SIZE = 0.25
 
@@ -47,14 +46,20 @@ def _mirrored(u: jax.Array) -> jax.Array:
 
 def advance(
     objective: Objective, tally: Tally, cloud: Cloud, u: jax.Array
-) -> tuple[Tally, Cloud, jax.Array, jax.Array]:
+) -> tuple[Tally, Cloud, jax.Array, jax.Array, jax.Array]:
     """Take one generation, with (BATCH, n) uniform numbers.
 
-    Returns too whether the cloud has come to rest, and its lead.
+    Returns too whether the cloud has come to rest, its lead, and the generation's lowest value.
     """
     n = objective.n
-    new = start(u[0])._replace(mean=u[0], size=jnp.full_like(cloud.size, FIRST_SIZE))
-    mean, size, shape, path, best, idle = jax.tree.map(lambda a, b: jnp.where(cloud.size == 0, a, b), new, cloud)
+    # Half the clouds begin wide and anywhere, and half small, round the best point.
+    box, near_best = objective.box, u[1, 0] < 0.5
+    best_place = jnp.where(box.scale > 0, jnp.clip((tally.x - box.region()[0]) / box.scale, 0, 1), 0)
+    first_size = jnp.where(near_best, 0.1 * 0.1 ** u[2, 0], FIRST_SIZE)
+    new = start(u[0])._replace(mean=jnp.where(near_best, best_place, u[0]), size=first_size)
+    mean, size, shape, path, best, idle = jax.tree.map(
+        lambda a, b: jnp.where(cloud.size == 0, a, b), new, cloud
+    )
     eps = jnp.finfo(u.dtype).eps
     z = 2**0.5 * jax.lax.erf_inv((2 * u - 1) * (1 - eps))
     steps = z if shape is None else jnp.dot(z, shape.T, precision="highest")
@@ -64,18 +69,20 @@ def advance(
 
     path_rate = (_MASS + 2) / (n + _MASS + 5)
     mean = mean + size * jnp.sum(weights * steps, axis=0)
-    path = (1 - path_rate) * path + (_MASS * path_rate * (2 - path_rate)) ** 0.5 * jnp.sum(weights * z, axis=0)
+    path = (1 - path_rate) * path + (_MASS * path_rate * (2 - path_rate)) ** 0.5 * jnp.sum(
+        weights * z, axis=0
+    )
     if shape is not None:
         one = 2 / ((n + 1.3) ** 2 + _MASS)
         many = min(1 - one, 2 * (_MASS - 2 + 1 / _MASS) / ((n + 2) ** 2 + _MASS))
         pull = one * jnp.sum(shape * path, axis=1)[:, None] * path
         pull += many * jnp.dot((weights * steps).T, z, precision="highest")
         shape = (1 - (one + many) / 2) * shape + pull / 2
-    size = jnp.minimum(size * jnp.exp(path_rate / 2 * (jnp.sum(path**2) / n - 1) * (1 - T.b)), 1e3)
+    size = jnp.minimum(size * jnp.exp(path_rate / 2 * (jnp.sum(path**2) / n - 1)), 1e3)
 
     median = jnp.sum(jnp.where(rank == BATCH // 2, values, 0))
     idle = jnp.where(median < best, 0, idle + 1)
     level = median - jnp.min(values) <= 1e-3 * (median - tally.fun)
     over = level | (idle > 30 + n) | ~(size * jnp.max(jnp.abs(steps)) > 16 * eps)
     cloud = Cloud(mean, jnp.where(over, 0, size), shape, path, jnp.minimum(best, median), idle)
-    return tally, cloud, over, objective.box.at(_mirrored(mean))
+    return tally, cloud, over, objective.box.at(_mirrored(mean)), jnp.min(values)

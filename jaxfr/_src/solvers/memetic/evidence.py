@@ -11,7 +11,6 @@ import jax.numpy as jnp
 
 from jaxfr._src.core.box import Box
 from jaxfr._src.solvers.memetic.pool import Points, same_place
-from jaxfr._src.tune import T
 
 
 class Evidence(NamedTuple):
@@ -26,8 +25,15 @@ def start(dtype: jnp.dtype) -> Evidence:
     return Evidence(zero, zero + jnp.inf, zero, zero + jnp.inf)
 
 
+def _tries_wanted(n: int) -> int:
+    """More coordinates hide more small basins, until random starts cannot hope to hit them."""
+    return min(max(7 * n, 32), 80) if n <= 32 else 20
+
+
 def _is_zero(evidence: Evidence, value: jax.Array) -> jax.Array:
-    return (jnp.abs(value) < jnp.finfo(value.dtype).eps * evidence.lowest_start) & jnp.isfinite(evidence.lowest_start)
+    return (jnp.abs(value) < jnp.finfo(value.dtype).eps * evidence.lowest_start) & jnp.isfinite(
+        evidence.lowest_start
+    )
 
 
 def ties(evidence: Evidence, value: jax.Array, tolerance: jax.Array | float) -> jax.Array:
@@ -38,7 +44,12 @@ def ties(evidence: Evidence, value: jax.Array, tolerance: jax.Array | float) -> 
 
 
 def after_descents(
-    evidence: Evidence, box: Box, minima: Points, ends: Points, random: jax.Array, tolerance: jax.Array | float
+    evidence: Evidence,
+    box: Box,
+    minima: Points,
+    ends: Points,
+    random: jax.Array,
+    tolerance: jax.Array | float,
 ) -> tuple[Evidence, jax.Array, jax.Array]:
     """Weigh the descents that ended. Returns too which were hits, and whether any was news.
 
@@ -53,16 +64,21 @@ def after_descents(
     count, tries = (jnp.sum(flags, dtype=ends.value.dtype) for flags in (hits, random))
     misses = evidence.misses + tries - count
     # A hit that took several tries stands for more of the box having been searched.
-    weight = evidence.weight + T.hit * (count + jnp.minimum(misses, T.miss * count))
+    weight = evidence.weight + (count + jnp.minimum(misses, 2 * count)) / _tries_wanted(len(box.lower))
     record = jnp.minimum(evidence.record, jnp.min(ends.value))
     return evidence._replace(weight=weight, record=record, misses=jnp.where(count > 0, 0, misses)), hits, news
 
 
 def of_population(
-    evidence: Evidence, box: Box, minima: Points, population: Points, first: jax.Array, tolerance: jax.Array | float
+    evidence: Evidence,
+    box: Box,
+    minima: Points,
+    population: Points,
+    first: jax.Array,
+    tolerance: jax.Array | float,
 ) -> jax.Array:
     """What a population that has stalled adds: much if it agrees with an earlier one."""
     leader = jnp.argmin(population.value)
     x, value = population.x[leader], population.value[leader]
     agrees = ties(evidence, value, tolerance) | same_place(box, x[None], minima.x[:1])[0, 0]
-    return jnp.where(agrees & ~first & jnp.isfinite(value), T.same, T.other).astype(value.dtype)
+    return jnp.where(agrees & ~first & jnp.isfinite(value), 1 / 2, 1 / 12).astype(value.dtype)

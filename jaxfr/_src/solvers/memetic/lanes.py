@@ -13,7 +13,6 @@ from jaxfr._src.descent.directions import BFGS, Conjugate, LimitedBFGS, Rule
 from jaxfr._src.descent.lane import Lane
 from jaxfr._src.solvers.memetic import moves
 from jaxfr._src.solvers.memetic.pool import Points, same_place
-from jaxfr._src.tune import S, T
 
 TICKS = 8  # the most trial points that a lane takes in one step
 SMALL = 32  # up to this n, a dense inverse Hessian and log scales pay for themselves
@@ -49,7 +48,7 @@ def descend(
         trial = jax.vmap(descent.trial_point, (None, 0))(box, lanes)
         tally, values, grads = objective.values_and_grads(tally, trial)
         now = jnp.minimum(values, lanes.value)
-        enough = jnp.maximum(jnp.maximum(T.loose * (now - bar), T.tight * (now - tally.fun)), tolerance)
+        enough = jnp.maximum(jnp.maximum(1e-2 * (now - bar), 1e-5 * (now - tally.fun)), tolerance)
         lanes = jax.vmap(lambda *lane: descent.advance(box, rule, *lane))(lanes, trial, values, grads, enough)
         arrived = same_place(box, lanes.x, best.x)[:, 0] & (lanes.value > best.value)
         tired = lanes.ticks >= jnp.where(lanes.value <= tally.fun, 10, 1) * (500 + 20 * objective.n)

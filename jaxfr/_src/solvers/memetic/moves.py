@@ -7,9 +7,9 @@ import jax.numpy as jnp
 
 from jaxfr._src.core.box import Box
 from jaxfr._src.solvers.memetic.pool import Points
-from jaxfr._src.tune import T
 
 MOVES = ("fresh", "difference", "midpoint", "crossover", "hop", "redraw", "centroid")
+LOG_SHARE = 0.5  # of starts and descents, where a range spans decades
 FRESH, LEAD = 0, len(MOVES)  # a lead is a start that a scout found
 
 
@@ -54,7 +54,7 @@ class Credit(NamedTuple):
     def choose(self, u: jax.Array, allowed: jax.Array) -> jax.Array:
         """A move, with odds that follow reward for cost. Every allowed move keeps some chance."""
         rate = allowed * (self.reward + 0.05) / self.ticks
-        odds = rate / jnp.sum(rate) + T.floor * allowed
+        odds = rate / jnp.sum(rate) + 0.05 * allowed
         edges = jnp.sum(jnp.tril(jnp.broadcast_to(odds, (len(MOVES),) * 2)), axis=1)
         return jnp.sum(edges[:-1] <= u * edges[-1], dtype=jnp.int32)
 
@@ -64,16 +64,16 @@ def pick(u: jax.Array, count: jax.Array | int) -> jax.Array:
 
 
 def choose_parent(population: Points, size: jax.Array, dice: Dice) -> jax.Array:
+    """Any member; half the time, the better of two."""
     a, b = pick(dice.parent, size), pick(dice.rival, size)
-    a = jnp.where((dice.elitism < T.tour) & (population.value[b] < population.value[a]), b, a)
-    return jnp.where(dice.elitism > 1 - T.a, jnp.argmin(population.value).astype(a.dtype), a)
+    return jnp.where((dice.elitism < 0.5) & (population.value[b] < population.value[a]), b, a)
 
 
 def log_range(box: Box) -> jax.Array:
     """log(upper / lower) for each coordinate that keeps its sign over decades, else 0."""
     lower, upper = box.region()
     decades = jnp.log(jnp.abs(upper)) - jnp.log(jnp.abs(lower))
-    return jnp.where(((lower > 0) | (upper < 0)) & (jnp.abs(decades) > jnp.log(30.0)), decades, 0)
+    return jnp.where(((lower > 0) | (upper < 0)) & (jnp.abs(decades) > jnp.log(99.0)), decades, 0)
 
 
 def fold(x: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
@@ -86,13 +86,19 @@ def fresh(box: Box, growth: jax.Array, dice: Dice) -> jax.Array:
     lower, upper = box.region(growth)
     near, far = jnp.where(lower >= 0, lower, upper), jnp.where(lower >= 0, upper, lower)
     # A range that ends at zero has no smallest size, and is less often meant to span decades.
-    wanted = jnp.where(near == 0, dice.log < 0.1, (dice.log < T.warp) & (log_range(box) != 0))
+    wanted = jnp.where(near == 0, dice.log < 0.1, (dice.log < LOG_SHARE) & (log_range(box) != 0))
     ratio = jnp.where(near == 0, 1e-6, near / far)
     return jnp.where(wanted, far * ratio**dice.genes, lower + dice.genes * (upper - lower))
 
 
 def propose(
-    box: Box, population: Points, size: jax.Array, growth: jax.Array, move: jax.Array, parent: jax.Array, dice: Dice
+    box: Box,
+    population: Points,
+    size: jax.Array,
+    growth: jax.Array,
+    move: jax.Array,
+    parent: jax.Array,
+    dice: Dice,
 ) -> jax.Array:
     """The start that `move` makes from the member `parent`."""
     members, n = population.x, population.x.shape[1]

@@ -36,7 +36,9 @@ def _without_twins(box: Box, new: Points) -> Points:
         return new
     index, mine, theirs = jnp.arange(len(new.value)), new.value[:, None], new.value
     ahead = (theirs < mine) | ((theirs == mine) & (index < index[:, None]))
-    return new._replace(value=jnp.where(jnp.any(ahead & same_place(box, new.x, new.x), axis=1), jnp.inf, new.value))
+    return new._replace(
+        value=jnp.where(jnp.any(ahead & same_place(box, new.x, new.x), axis=1), jnp.inf, new.value)
+    )
 
 
 def replace(box: Box, population: Points, new: Points, parent: jax.Array) -> tuple[Points, jax.Array]:
@@ -48,7 +50,9 @@ def replace(box: Box, population: Points, new: Points, parent: jax.Array) -> tup
     new = _without_twins(box, new)
     mine, theirs = new.value[:, None], population.value
     margin = jnp.finfo(mine.dtype).eps ** 0.6 * jnp.abs(theirs) + 1e-5 * (theirs - jnp.min(theirs))
-    double = (same_place(box, new.x, population.x) | (jnp.abs(mine - theirs) <= margin)) & jnp.isfinite(theirs)
+    double = (same_place(box, new.x, population.x) | (jnp.abs(mine - theirs) <= margin)) & jnp.isfinite(
+        theirs
+    )
     is_double = jnp.any(double, axis=1)
     rival = jnp.where(is_double, jnp.argmax(double, axis=1).astype(parent.dtype), parent)
     bids = jnp.where(rival[:, None] == jnp.arange(len(theirs), dtype=rival.dtype), mine, jnp.inf)

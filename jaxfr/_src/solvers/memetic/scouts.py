@@ -1,29 +1,35 @@
 """Searches that run beside the descents, and hand them leads.
 
-They take turns by the step number, which all members of a vmapped batch share. So a batch pays
-for a scout only on that scout's steps, and not on every step.
+They take turns by the step number, which all members of a batch share. So a batch in lockstep
+pays for a scout only on that scout's steps. Turns come more often after a success, and ever more
+rarely without one.
 """
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxfr._src.core.objective import Objective
 from jaxfr._src.core.tally import Tally
 from jaxfr._src.core.trees import select, when
 from jaxfr._src.solvers.memetic import cloud, line, sweep
 from jaxfr._src.solvers.memetic.pool import Points
-from jaxfr._src.tune import T
 
 SCOUTS = ("line", "sweep", "cloud")
-WARM_UP = 16
+LINE, SWEEP, CLOUD = range(3)
+WARM_UP = 64  # steps in which descents alone get the chance to finish an easy problem
+# In steps, for each scout:
+PERIOD = np.array([8, 8, 4], np.int32)
+OFFSET = np.array([1, 3, 0], np.int32)
+STREAK = np.array([8, 0, 32], np.int32)  # how long it runs on every step after doing well
 
 
 class Lead(NamedTuple):
     x: jax.Array
-    waiting: jax.Array
     value: jax.Array  # inf where it has not been evaluated
+    scout: jax.Array  # who found it; -1 if no lead is waiting
 
 
 class Scouts(NamedTuple):
@@ -31,20 +37,22 @@ class Scouts(NamedTuple):
     cloud: cloud.Cloud
     lines: jax.Array  # how many lines have been searched
     lead: Lead
-    hot_until: jax.Array  # (3,): a scout that has just done well gets more turns, until this step
+    streak_until: jax.Array  # (3,)
+    last_success: jax.Array  # (3,): the step at which a descent from its lead beat all the members
 
 
 def start(x: jax.Array) -> Scouts:
-    lead = Lead(x, jnp.zeros((), bool), jnp.full((), jnp.inf, x.dtype))
-    return Scouts(sweep.start(x), cloud.start(x), jnp.int32(0), lead, jnp.zeros(3, jnp.int32))
+    lead, never = Lead(x, jnp.full((), jnp.inf, x.dtype), jnp.int32(-1)), jnp.zeros(3, jnp.int32)
+    return Scouts(sweep.start(x), cloud.start(x), jnp.int32(0), lead, never, never)
 
 
 def turns(scouts: Scouts, step: jax.Array, easy: jax.Array) -> jax.Array:
-    """Whose turn it is: three booleans."""
-    period = jnp.stack([T.line, T.sweep, T.cloud]).astype(jnp.int32)
-    period = jnp.where(easy, period * jnp.asarray(T.calm).astype(jnp.int32), period)
-    period = jnp.where(step < scouts.hot_until, 1, period)
-    return (step >= T.warm) & ((step + jnp.array([1, 3, 0], jnp.int32)) % period == 0)
+    """Whose turn it is: three booleans. A problem is `easy` while random starts find its best."""
+    # A cloud that learns its shape needs many generations before it can show anything.
+    grace = np.array([256, 256, 256 if scouts.cloud.shape is None else 1024], np.int32)
+    idle = (step - jnp.maximum(scouts.last_success, scouts.streak_until)) // grace
+    period = PERIOD << jnp.clip(idle, 2 * easy.astype(jnp.int32), 3)
+    return (step >= WARM_UP) & (((step < scouts.streak_until) & ~easy) | ((step + OFFSET) % period == 0))
 
 
 def evals(objective: Objective, turn: jax.Array) -> jax.Array:
@@ -61,33 +69,37 @@ def advance(
     step: jax.Array,
     key: jax.Array,
 ) -> tuple[Tally, Scouts]:
-    inf = jnp.full((), jnp.inf, objective.dtype)
+    inf, no = jnp.full((), jnp.inf, objective.dtype), jnp.zeros((), bool)
 
-    def offer(lead: Lead, found: jax.Array, x: jax.Array, value: jax.Array = inf) -> Lead:
-        return select(found, Lead(x, found, value), lead)
+    def offer(lead: Lead, scout: int, found: jax.Array, x: jax.Array, value: jax.Array = inf) -> Lead:
+        return select(found, Lead(x, value, jnp.int32(scout)), lead)
 
     def along_line(carry: Any) -> Any:
-        tally, lines, lead, hot = carry
-        best = jnp.argmin(population.value)
+        tally, lines, lead, _ = carry
         # Lines build on one another until a descent is free to take over.
-        x, value = select(lead.waiting & (lead.value < population.value[best]), (lead.x, lead.value), (population.x[best], population.value[best]))
+        leader = jnp.argmin(population.value)
+        builds_on = (lead.scout == LINE) & (lead.value < population.value[leader])
+        x, value = select(builds_on, lead[:2], (population.x[leader], population.value[leader]))
         tally, x, found = line.advance(objective, tally, x, lines % objective.n, key)
-        return tally, lines + 1, offer(lead, found < value, x, found), jnp.where(found < value, step + 8, hot)
+        better = found < value - jnp.finfo(x.dtype).eps ** 0.5 * jnp.abs(found)
+        return tally, lines + 1, offer(lead, LINE, better, x, found), better
 
     def across_box(carry: Any) -> Any:
         tally, state, lead = carry
         u = jax.random.uniform(key, (objective.n,), objective.dtype)
         tally, state, over, x = sweep.advance(objective, tally, state, u)
-        return tally, state, offer(lead, over, x)
+        return tally, state, offer(lead, SWEEP, over, x)
 
     def in_cloud(carry: Any) -> Any:
-        before, state, lead, hot = carry
+        tally, state, lead, _ = carry
         u = jax.random.uniform(key, (cloud.BATCH, objective.n), objective.dtype)
-        tally, state, over, x = cloud.advance(objective, before, state, u)
-        return tally, state, offer(lead, over, x), jnp.where(tally.fun < before.fun, step + 32, hot)
+        tally, state, over, x, lowest = cloud.advance(objective, tally, state, u)
+        # Where bare samples beat local minima, the ground is too rough for descents.
+        worst = jnp.max(jnp.where(jnp.isfinite(population.value), population.value, -inf))
+        return tally, state, offer(lead, CLOUD, over, x), lowest < worst
 
-    hot = scouts.hot_until
-    tally, lines, lead, h0 = when(turn[0], along_line, (tally, scouts.lines, scouts.lead, hot[0]))
-    tally, swept, lead = when(turn[1], across_box, (tally, scouts.sweep, lead))
-    tally, clouded, lead, h2 = when(turn[2], in_cloud, (tally, scouts.cloud, lead, hot[2]))
-    return tally, Scouts(swept, clouded, lines, lead, jnp.stack([h0, hot[1], h2]))
+    tally, lines, lead, line_won = when(turn[LINE], along_line, (tally, scouts.lines, scouts.lead, no))
+    tally, swept, lead = when(turn[SWEEP], across_box, (tally, scouts.sweep, lead))
+    tally, clouded, lead, cloud_won = when(turn[CLOUD], in_cloud, (tally, scouts.cloud, lead, no))
+    streak_until = jnp.where(jnp.stack([line_won, no, cloud_won]), step + STREAK, scouts.streak_until)
+    return tally, Scouts(swept, clouded, lines, lead, streak_until, scouts.last_success)

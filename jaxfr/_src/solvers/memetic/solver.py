@@ -1,7 +1,6 @@
 """The default solver: a population of local minima that breed the starts of new descents."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +12,6 @@ from jaxfr._src.core.trees import take
 from jaxfr._src.solvers.memetic import evidence, lanes, moves, pool, scouts, turnover
 from jaxfr._src.solvers.memetic.pool import Points
 from jaxfr._src.solvers.memetic.turnover import Epoch, Errands, Search
-from jaxfr._src.tune import D, T
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,7 +34,6 @@ class Memetic(Settings):
     direction: str = "quasi-newton"
     tolerance: float = traced(0.0)
     keep: int = 8
-    tune: Any = traced(None)
 
     def __post_init__(self) -> None:
         self._check_rate("patience")
@@ -46,33 +43,33 @@ class Memetic(Settings):
         if self.lanes is not None:
             self._check_size("lanes")
 
-    def _set(self):
-        for k, v in (self.tune or D).items(): setattr(T, k, v)
-
     def evals(self, objective: Objective, state: State | None) -> int | jax.Array:
         ticks = lanes.TICKS * self._width(objective) * objective.evals_per_gradient
         return ticks if state is None else ticks + scouts.evals(objective, self._turns(state.private))
 
     def init(self, objective: Objective, key: jax.Array) -> State:
-        self._set()
         width, zero, dtype = self._width(objective), jnp.int32(0), objective.dtype
         x = objective.starts(jax.random.uniform(key, (width, objective.n), dtype))
         memory = jax.vmap(lanes.rule_for(self.direction, objective.n).blank)(x)
         search = Search(
             lanes=lanes.start(objective, x, jnp.ones(width, bool), memory),
-            errands=Errands(jnp.arange(width, dtype=jnp.int32) % turnover.FIRST_SIZE, jnp.full(width, moves.FRESH, jnp.int32)),
+            errands=Errands(
+                jnp.arange(width, dtype=jnp.int32) % turnover.FIRST_SIZE,
+                jnp.full(width, moves.FRESH, jnp.int32),
+            ),
             credit=moves.Credit.even(dtype),
-            epoch=Epoch(zero, jnp.asarray(T.size).astype(jnp.int32), jnp.int32(width), zero),
+            epoch=Epoch(zero, jnp.int32(turnover.FIRST_SIZE), jnp.int32(width), zero),
             evidence=evidence.start(dtype),
             scouts=scouts.start(x[0]),
             polished=jnp.full((), jnp.inf, dtype),
             step=zero,
         )
         population = pool.empty(turnover.LARGEST_SIZE, x[0])
-        return State(objective.new_tally(), *population, search, minima=pool.empty(self.keep, x[0]), keep_noise=True)
+        return State(
+            objective.new_tally(), *population, search, minima=pool.empty(self.keep, x[0]), keep_noise=True
+        )
 
     def step(self, objective: Objective, state: State, key: jax.Array) -> State:
-        self._set()
         search, population = state.private, Points(state.population, state.values)
         scout_key, seed_key = jax.random.split(key)
         tally, scouted = scouts.advance(
@@ -82,7 +79,9 @@ class Memetic(Settings):
         bar = state.values[search.errands.parent]
         tally, descents = lanes.descend(objective, tally, rule, search.lanes, bar, best, self.tolerance)
         search = search._replace(lanes=descents, scouts=scouted, step=search.step + 1)
-        state = state._replace(tally=tally, private=search, status=jnp.int32(Status.RUNNING), keep_noise=jnp.ones((), bool))
+        state = state._replace(
+            tally=tally, private=search, status=jnp.int32(Status.RUNNING), keep_noise=jnp.ones((), bool)
+        )
 
         def turn_over(state: State) -> State:
             state = turnover.take_in(objective, state, self.tolerance)
@@ -97,10 +96,9 @@ class Memetic(Settings):
 
     def _allowed(self) -> jax.Array:
         """Which moves, and then which scouts, are in use. The ablation overrides it."""
-        return jnp.stack([getattr(T, f"m{i}") > 0 for i in range(7)] + [T.line > 0, T.sweep > 0, T.cloud > 0])
+        return jnp.ones(len(moves.MOVES) + len(scouts.SCOUTS), bool)
 
     def _turns(self, search: Search) -> jax.Array:
-        self._set()
         ready = search.epoch.started + search.epoch.number > 3
-        easy = (search.evidence.weight > T.calmat) & (search.epoch.number == 0)
+        easy = (search.evidence.weight > 0.2) & (search.epoch.number == 0)
         return self._allowed()[len(moves.MOVES) :] & ready & scouts.turns(search.scouts, search.step, easy)

@@ -54,4 +54,9 @@ def advance(
     lead = objective.box.at(jnp.where(lowest[0] + height < lowest[1], place[0], place[1]))
     over = sweep.visited + BATCH >= sweep.cells
     cells = jnp.where(over, jnp.minimum(2 * sweep.cells, MOST_CELLS), sweep.cells)
-    return tally, Sweep(cells, jnp.where(over, 0, sweep.visited + BATCH), offset, height, lowest, place), over, lead
+    return (
+        tally,
+        Sweep(cells, jnp.where(over, 0, sweep.visited + BATCH), offset, height, lowest, place),
+        over,
+        lead,
+    )

@@ -12,16 +12,16 @@ from jaxfr._src.descent.lane import Lane
 from jaxfr._src.solvers.memetic import evidence, lanes, moves, pool
 from jaxfr._src.solvers.memetic.pool import Points
 from jaxfr._src.solvers.memetic.scouts import Scouts
-from jaxfr._src.tune import S, T
 
-FIRST_SIZE, LARGEST_SIZE = 16, S["cap"]
+FIRST_SIZE, LARGEST_SIZE = 16, 64
+STALL = 4  # a population has stalled after this many descents for each member with no new leader
 
 
 class Errands(NamedTuple):
     """Why each lane is descending."""
 
     parent: jax.Array  # the member that its minimum will challenge
-    move: jax.Array
+    move: jax.Array  # an index of MOVES; from LEAD on, a scout's lead; -1, a polish
 
 
 class Epoch(NamedTuple):
@@ -65,28 +65,38 @@ def take_in(objective: Objective, state: State, tolerance: Any) -> State:
         weight=jnp.where(news & (not objective.stochastic), 0, weighed.weight),
         lowest_start=jnp.minimum(weighed.lowest_start, lowest_start),
     )
-    reward = novel + T.best_reward * leads + T.hitr * hits
+    reward = novel + 3 * leads + hits
     credit = search.credit.earn(jnp.where(done & jnp.isfinite(bar), move, -1), reward, search.lanes.ticks)
+    scout_led = jnp.any(
+        leads[:, None] & (move[:, None] == moves.LEAD + jnp.arange(3, dtype=move.dtype)), axis=0
+    )
+    scouts = search.scouts._replace(
+        last_success=jnp.where(scout_led, search.step, search.scouts.last_success)
+    )
     idle = jnp.where(jnp.any(leads), 0, search.epoch.idle + jnp.sum(done, dtype=jnp.int32))
     return state._replace(
         population=population.x,
         values=population.value,
         minima=pool.archive(box, minima, ends._replace(value=jnp.where(converged, ends.value, jnp.inf))),
-        private=search._replace(credit=credit, epoch=search.epoch._replace(idle=idle), evidence=weighed),
+        private=search._replace(
+            credit=credit, epoch=search.epoch._replace(idle=idle), evidence=weighed, scouts=scouts
+        ),
     )
 
 
 def needs_polish(state: State) -> jax.Array:
     """Whether the best point is a scout's, from which no descent has started."""
     search = state.private
-    return state.tally.fun < jnp.minimum(jnp.minimum(search.evidence.record, search.polished), jnp.min(search.lanes.value))
+    return state.tally.fun < jnp.minimum(
+        jnp.minimum(search.evidence.record, search.polished), jnp.min(search.lanes.value)
+    )
 
 
 def judge(objective: Objective, state: State, patience: Any, tolerance: Any) -> tuple[State, jax.Array]:
     """Whether the run is over. If it is not and the population has stalled, a larger one begins."""
     search = state.private
     epoch, weighed = search.epoch, search.evidence
-    stalled = epoch.idle > T.stall * epoch.size
+    stalled = epoch.idle > STALL * epoch.size
     minima, population = Points(*state.minima), Points(state.population, state.values)  # type: ignore[misc]
     more = evidence.of_population(weighed, objective.box, minima, population, epoch.number == 0, tolerance)
     weighed = weighed._replace(weight=weighed.weight + jnp.where(stalled, more, 0))
@@ -94,7 +104,9 @@ def judge(objective: Objective, state: State, patience: Any, tolerance: Any) -> 
     over = (weighed.weight >= patience - 1e-4) & ~needs_polish(state) & ~leader_under_way
 
     restart, zero = stalled & ~over, jnp.zeros_like(epoch.idle)
-    epoch = select(restart, Epoch(epoch.number + 1, jnp.minimum((T.grow * epoch.size).astype(jnp.int32), LARGEST_SIZE), zero, zero), epoch)
+    epoch = select(
+        restart, Epoch(epoch.number + 1, jnp.minimum(2 * epoch.size, LARGEST_SIZE), zero, zero), epoch
+    )
     search = search._replace(epoch=epoch, evidence=weighed)
     state = state._replace(values=jnp.where(restart, jnp.inf, state.values), private=search)
     if objective.stochastic:
@@ -123,24 +135,33 @@ def reseed(objective: Objective, state: State, allowed: jax.Array, key: jax.Arra
     slot = epoch.started + place_in_queue
     filling = slot < epoch.size
 
-    parent = jnp.where(filling, slot, jax.vmap(moves.choose_parent, (None, None, 0))(population, epoch.size, dice))
+    parent = jnp.where(
+        filling, slot, jax.vmap(moves.choose_parent, (None, None, 0))(population, epoch.size, dice)
+    )
     move = jax.vmap(search.credit.choose, (0, None))(dice.move, allowed)
     move = jnp.where(filling | jnp.isinf(population.value[parent]), moves.FRESH, move)
     growth = 4.0 ** jnp.minimum(epoch.number, 10).astype(objective.dtype)
-    x = jax.vmap(lambda *a: moves.propose(objective.box, population, epoch.size, growth, *a))(move, parent, dice)
+    x = jax.vmap(lambda *a: moves.propose(objective.box, population, epoch.size, growth, *a))(
+        move, parent, dice
+    )
 
     polish = needs_polish(state) & state.keep_noise
-    follows_lead = done & (place_in_queue == 0) & (polish | (lead.waiting & (epoch.started > 0)))
+    follows_lead = done & (place_in_queue == 0) & (polish | ((lead.scout >= 0) & (epoch.started > 0)))
     x = select(follows_lead, jnp.where(polish, state.tally.x, lead.x)[None], x)
     present = jnp.arange(LARGEST_SIZE, dtype=jnp.int32) < epoch.size
     worst = jnp.argmax(jnp.where(present, population.value, -jnp.inf)).astype(jnp.int32)
-    errands = Errands(jnp.where(follows_lead & ~filling, worst, parent), jnp.where(follows_lead, moves.LEAD, move))
+    source = jnp.where(polish, -1, moves.LEAD + lead.scout)
+    errands = Errands(
+        jnp.where(follows_lead & ~filling, worst, parent), jnp.where(follows_lead, source, move)
+    )
 
     search = search._replace(
-        lanes=select(done, lanes.start(objective, x, dice.log < T.warp, search.lanes.memory), search.lanes),
+        lanes=select(
+            done, lanes.start(objective, x, dice.log < moves.LOG_SHARE, search.lanes.memory), search.lanes
+        ),
         errands=select(done, errands, search.errands),
         epoch=epoch._replace(started=epoch.started + jnp.sum(done, dtype=jnp.int32)),
-        scouts=search.scouts._replace(lead=lead._replace(waiting=lead.waiting & polish)),
+        scouts=search.scouts._replace(lead=lead._replace(scout=jnp.where(polish, lead.scout, -1))),
         polished=jnp.where(polish, state.tally.fun, search.polished),
     )
     return state._replace(private=search)

@@ -1,0 +1,1 @@
+"""Measurements: the benchmark, the ablation and the paper's tables."""

@@ -1,0 +1,69 @@
+"""What each move of the default solver earns: python -m experiments.ablation [--nist FOLDER]."""
+
+import argparse
+import dataclasses
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxfr
+from experiments import suites
+from experiments.report import OUT, geometric_mean, publish, table
+from jaxfr._src.core.settings import traced
+from jaxfr._src.solvers.memetic.moves import MOVES
+from jaxfr._src.solvers.memetic.scouts import SCOUTS
+
+PARTS = (*MOVES, *SCOUTS)
+
+
+@dataclasses.dataclass(frozen=True)
+class Without(jaxfr.Memetic):
+    """The index is traced, so that all the variants share one compilation."""
+
+    part: float = traced(-1.0)
+
+    def _allowed(self) -> jax.Array:
+        return jnp.arange(len(PARTS)) != self.part
+
+
+def cost_to_solve(task: suites.Task, solver: jaxfr.Solver, key: int) -> float:
+    """inf for a run that fails."""
+    problem, limits = task.problem, {"target": task.target, "max_evals": task.cap}
+    result = jaxfr.minimize(problem.fun, problem.lower, problem.upper, solver=solver, key=key, **limits)
+    cost = float(result.nfev + 2 * result.njev)
+    return cost if result.fun <= task.target and cost <= task.cap else np.inf
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--nist", type=Path, help="the folder of NIST's .dat files")
+    parser.add_argument("--suites", nargs="+", default=["nist", "rotated", "shifted", "rugged", "bbob"])
+    parser.add_argument("--keys", type=int, default=3)
+    parser.add_argument("--out", type=Path, default=OUT / "ablation.md")
+    options = parser.parse_args()
+    variants = {"nothing": Without()} | {name: Without(part=float(i)) for i, name in enumerate(PARTS) if i}
+    runs: dict[str, dict[str, list[tuple[float, int]]]] = {name: {} for name in variants}
+    for task in suites.tasks(options.suites, options.nist):
+        costs = {"nothing": [cost_to_solve(task, Without(), key) for key in range(options.keys)]}
+        if np.isfinite(costs["nothing"]).any():  # a problem that is out of reach shows nothing
+            for name, solver in variants.items():
+                costs.setdefault(name, []).extend(
+                    cost_to_solve(task, solver, key) for key in range(len(costs[name]), options.keys)
+                )
+                runs[name].setdefault(task.suite, []).extend((cost, task.cap) for cost in costs[name])
+        print(task.problem.name, {name: float(np.median(found)) for name, found in costs.items()}, flush=True)
+
+    def cell(mine: list[tuple[float, int]], whole: list[tuple[float, int]]) -> str:
+        ratio = geometric_mean(map(min, mine)) / geometric_mean(map(min, whole))
+        return f"{sum(np.isfinite(cost) for cost, _ in mine)}/{len(mine)}, ×{ratio:.2f}"
+
+    whole = runs["nothing"]
+    rows = [[name, *(cell(found[suite], whole[suite]) for suite in whole)] for name, found in runs.items()]
+    publish(options.out, table(["Without", *whole], rows))
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    main()

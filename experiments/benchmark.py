@@ -1,0 +1,37 @@
+"""jaxfr beside its peers, on whichever device JAX finds: python -m experiments.benchmark.
+
+Run it on a quiet machine. It takes about half an hour; --only picks parts.
+"""
+
+import argparse
+from pathlib import Path
+
+import jax
+
+from experiments.benchmarks import hard_problems, many_fits, overheads, resources
+from experiments.report import OUT, machine, publish
+
+
+def main() -> None:
+    parts = {
+        "fits": many_fits.measure,
+        "overheads": overheads.measure,
+        "resources": resources.measure,
+        "hard": lambda: hard_problems.measure(options.nist, options.keys, options.seconds, options.out),
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
+    parser.add_argument("--nist", type=Path, help="the folder of NIST's .dat files")
+    parser.add_argument("--keys", type=int, default=3, help="runs for each hard problem")
+    parser.add_argument("--seconds", type=float, default=3, help="the time limit of one such run")
+    parser.add_argument("--out", type=Path, default=OUT)
+    options = parser.parse_args()
+    options.out.mkdir(parents=True, exist_ok=True)
+    print(machine())
+    for name in options.only:
+        publish(options.out / f"benchmark-{name}.md", parts[name]())
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    main()

@@ -1,0 +1,93 @@
+"""A thousand small global fits. Each method climbs a ladder of settings until 99% are solved."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxfr
+from experiments import peers
+from experiments.benchmarks.timing import compiled, timed
+from experiments.report import table
+from experiments.suites import Ringdowns
+
+FITS, SLOW_FITS = 1000, 100  # the peers, which are slower, get the first 100
+Rung = tuple[str, float, float, float]  # the settings, the share solved, seconds a fit, seconds to compile
+
+
+def _batched(settings: str, fit: Callable[..., Any], fits: Ringdowns, count: int) -> Rung:
+    inputs = np.arange(count), fits.data[:count]
+    program, compile_seconds = compiled(jax.vmap(fit), *inputs)
+    values, seconds = timed(program, *inputs)
+    return settings, float(np.mean(values <= fits.targets[:count])), seconds / count, compile_seconds
+
+
+def _in_python(peer: Callable[..., None], scaled: peers.Scaled, fits: Ringdowns) -> Rung:
+    """No fit is told its target. So the budget is the least that would solve 99%, found with them."""
+
+    def run(i: int, target: float, cap: float) -> peers.Meter:
+        meter = peers.Meter(scaled, target, cap, seconds=5, args=(jax.device_put(fits.data[i]),))
+        meter.run(peer, i)
+        return meter
+
+    meters = [run(i, fits.targets[i], np.inf) for i in range(SLOW_FITS)]
+    cap = np.quantile([meter.cost for meter in meters], 0.99, method="inverted_cdf")
+    seconds = timed(lambda: [run(i, -np.inf, cap) for i in range(10)])[1] / 10
+    return (
+        f"cost {cap:,}",
+        float(np.mean([meter.solved and meter.cost <= cap for meter in meters])),
+        seconds,
+        np.nan,
+    )
+
+
+def _first_good(ladder: Iterator[Rung]) -> Rung:
+    for rung in ladder:
+        if rung[1] >= 0.99:
+            break
+    return rung
+
+
+def measure() -> str:
+    fits = Ringdowns(FITS)
+    scaled = peers.Scaled(fits.loss, fits.lower, fits.upper)
+
+    def ours(max_evals: int | None, key: jax.Array, data: jax.Array) -> jax.Array:
+        return jaxfr.minimize(
+            fits.loss, fits.lower, fits.upper, args=(data,), key=key, max_evals=max_evals
+        ).fun
+
+    def descents(starts: int, key: jax.Array, data: jax.Array) -> jax.Array:
+        return peers.jaxopt_starts(scaled, starts, 20, key, data)[0]
+
+    evolutions = [(32, 60), (32, 80), (48, 80), (64, 80), (64, 120)]
+    ladders = {
+        "jaxfr": (
+            _batched(f"max_evals={m}", functools.partial(ours, m), fits, FITS) for m in range(400, 1300, 100)
+        ),
+        "jaxfr, defaults": iter([_batched("", functools.partial(ours, None), fits, FITS)]),
+        "evosax DE": (
+            _batched(
+                f"{size} × {rounds}",
+                functools.partial(peers.evosax_de, scaled, size, rounds),
+                fits,
+                SLOW_FITS,
+            )
+            for size, rounds in evolutions
+        ),
+        "jaxopt L-BFGS-B": (
+            _batched(f"{starts} starts", functools.partial(descents, starts), fits, SLOW_FITS)
+            for starts in (16, 24, 32)
+        ),
+    }
+    found = {name: _first_good(ladder) for name, ladder in ladders.items()}
+    for name in ("multistart L-BFGS-B", "dual annealing", "SciPy DE", "pycma IPOP"):
+        found[name] = _in_python(peers.PEERS[name], scaled, fits)
+    fastest = min(rung[2] for name, rung in found.items() if "jaxfr" not in name and rung[1] >= 0.98)
+    rows = [
+        [name, settings, f"{solved:.1%}", 1e3 * seconds, fastest / seconds, compile_seconds]
+        for name, (settings, solved, seconds, compile_seconds) in found.items()
+    ]
+    return table(["Method", "Settings", "Solved", "ms a fit", "Speed ÷ fastest peer's", "Compile, s"], rows)

@@ -1,0 +1,79 @@
+"""Objectives and solvers that several test files share, so that they share compilations too."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxfr
+
+ROOT = Path(__file__).parents[1]
+SMALL_PBFRM = jaxfr.PBFRM(popsize=5, generations=8)
+SOLVERS = [
+    jaxfr.Memetic(),
+    SMALL_PBFRM,
+    jaxfr.FletcherReeves(),
+    jaxfr.SteepestDescent(),
+    jaxfr.HXNUMGA(popsize=20, generations=300),
+]
+
+
+def name_of(solver):
+    return type(solver).__name__
+
+
+def bowl(x, centre):
+    return jnp.sum((x - centre) ** 2)
+
+
+def ripples(x, centre):
+    return jnp.sum((x - centre) ** 2 + 1 - jnp.cos(7 * (x - centre)))
+
+
+def rosenbrock(x):
+    return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+
+class Watched:
+    """An objective that records every point at which it really runs."""
+
+    def __init__(self, fun):
+        self.fun, self.batches = fun, []
+
+    def __call__(self, x, *args):
+        def record(points):
+            self.batches.append(np.array(points).reshape(-1, x.size))
+            return np.zeros(points.shape[:-1], np.float32)
+
+        zero = jax.ShapeDtypeStruct((), np.float32)
+        return self.fun(x, *args) + jax.pure_callback(
+            record, zero, jax.lax.stop_gradient(x), vmap_method="expand_dims"
+        )
+
+    @property
+    def points(self):
+        return np.concatenate(self.batches)
+
+
+def assert_same(a, b):
+    assert jax.tree.structure(a) == jax.tree.structure(b)
+    jax.tree.map(np.testing.assert_array_equal, a, b)
+
+
+def start_python(*arguments, **environment):
+    environment = {**os.environ, "PYTHONPATH": str(ROOT), **environment}
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen([sys.executable, *map(str, arguments)], env=environment, cwd=ROOT, **pipes)
+
+
+def output_of(process, seconds=300):
+    try:
+        out, err = process.communicate(timeout=seconds)
+    finally:
+        process.kill()
+    assert process.returncode == 0, out + err
+    return out

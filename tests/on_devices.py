@@ -1,0 +1,56 @@
+"""Checks that need a process of their own, because they set up JAX's devices."""
+
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+import jaxfr
+from tests.helpers import SMALL_PBFRM, Watched, ripples
+
+
+def solve(fun=ripples, centre=1.0, **options):
+    return jaxfr.minimize(fun, np.full(3, -4.0), 4, args=(centre,), **options)
+
+
+def four_devices():
+    jax.config.update("jax_num_cpu_devices", 4)
+    explicit, auto = jax.make_mesh((4,), ("p",)), jax.make_mesh((2, 2), ("a", "b"), (AxisType.Auto,) * 2)
+    for solver, mesh in [(SMALL_PBFRM, explicit), (jaxfr.Memetic(lanes=5), auto)]:
+        watched = Watched(ripples)
+        spread = solve(watched, solver=solver, mesh=mesh, max_evals=3000)
+        alone = solve(solver=solver, max_evals=3000)
+        assert spread.nfev == len(watched.points) == alone.nfev
+        np.testing.assert_allclose(spread.x, alone.x, atol=1e-6)
+    slope = jax.grad(lambda centre: solve(centre=centre, solver=SMALL_PBFRM, mesh=explicit).x.sum())(1.0)
+    np.testing.assert_allclose(slope, 3)
+
+    # With several devices, a batch runs in lockstep: the form that a GPU gets.
+    centres = np.array([-1, 0, 1, 2, 3, 0.5, np.nan, 1.5])
+    for mesh, axis in [(explicit, "p"), (auto, ("a", "b"))]:
+        sharded = jax.device_put(centres, NamedSharding(mesh, PartitionSpec(axis)))
+        batch = jax.jit(jax.vmap(lambda centre: solve(centre=centre)))(sharded)
+        assert len(batch.x.sharding.device_set) == 4 and not batch.x.sharding.is_fully_replicated
+        assert np.asarray(batch.success).tolist() == np.isfinite(centres).tolist()
+        assert not np.any(np.abs(np.asarray(batch.x) - centres[:, None]) > 1e-6)
+
+
+def one_of_two_processes(port, rank, path):
+    jax.distributed.initialize(
+        f"127.0.0.1:{port}", 2, int(rank), coordinator_bind_address=f"127.0.0.1:{port}"
+    )
+    mesh = jax.make_mesh((2,), ("p",))
+    first = solve(mesh=mesh, checkpoint=path, max_evals=1000)
+    resumed, unbroken = solve(mesh=mesh, checkpoint=path, max_evals=2000), solve(mesh=mesh, max_evals=2000)
+    assert first.nfev < resumed.nfev == unbroken.nfev and jnp.array_equal(
+        resumed.population, unbroken.population
+    )
+    print("answer", float(resumed.fun), int(resumed.nfev))
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    globals()[sys.argv[1]](*sys.argv[2:])
+    print("passed")

@@ -1,0 +1,55 @@
+import socket
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxfr
+from tests.helpers import SMALL_PBFRM, SOLVERS, Watched, name_of, output_of, ripples, start_python
+
+
+def test_four_devices():
+    assert "passed" in output_of(start_python("-m", "tests.on_devices", "four_devices"))
+
+
+def test_two_processes_with_a_checkpoint(tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    command = ("-m", "tests.on_devices", "one_of_two_processes", port)
+    processes = [start_python(*command, rank, tmp_path / "run.npz") for rank in range(2)]
+    try:
+        first, second = (output_of(process, 200).partition("answer")[2] for process in processes)
+    finally:
+        for process in processes:
+            process.kill()
+    assert first == second and int(first.split()[1]) == jaxfr.load(tmp_path / "run.npz").nfev
+
+
+@pytest.mark.parametrize("solver", SOLVERS, ids=name_of)
+def test_it_lowers_for_cuda_and_tpu_batched_and_differentiated(solver):
+    def solve(centre):
+        return jaxfr.minimize(ripples, jnp.full(3, -4, jnp.float32), 4, args=(centre,), solver=solver).x.sum()
+
+    program = jax.jit(jax.vmap(jax.grad(solve)))
+    code = jax.export.export(program, platforms=["cuda", "tpu"])(np.zeros(17, np.float32)).mlir_module()
+    assert "callback" not in code
+    assert "tensor<17xi1>" in code  # members run side by side, each with its own stopping flag
+
+
+@pytest.mark.parametrize("solver", [jaxfr.Memetic(lanes=6), SMALL_PBFRM], ids=name_of)
+def test_chunks_bound_the_points_at_once_and_change_no_answer(solver):
+    whole, chunked = Watched(ripples), Watched(ripples)
+    options = {"args": (1.0,), "solver": solver, "max_evals": 6000}
+    expected = jaxfr.minimize(whole, [-4, -4], 4, **options)
+    result = jaxfr.minimize(chunked, [-4, -4], 4, chunk_size=4, **options)
+    assert max(map(len, chunked.batches)) <= 4 < max(map(len, whole.batches))
+    assert result.nfev == expected.nfev == len(chunked.points)
+    np.testing.assert_allclose(result.x, expected.x, atol=1e-7)
+
+
+def test_a_batch_on_one_cpu_evaluates_only_what_it_counts():
+    watched = Watched(ripples)
+    result = jax.vmap(lambda key: jaxfr.minimize(watched, [-4], 4, args=(1.0,), key=key))(jnp.arange(3))
+    assert result.nfev.sum() == len(watched.points) and len(set(result.nfev.tolist())) > 1
