@@ -125,8 +125,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     ]
     parts += [
         "## Table 14, made fair\n",
-        f"n=30 (f12: 10), {runs} runs, at most {FAIR_BUDGET:,} evaluations. Cells give the median error and the mean "
-        f"cost. Errors under {PRINTED_ZERO:g} count as equal; a verdict needs p < 0.01 in a Mann-Whitney test.\n",
+        f"n=30 (f12: 10), {runs} runs, at most {FAIR_BUDGET:,} evaluations. "
+        f"Cells give the median error and the mean cost. Errors under {PRINTED_ZERO:g} count as equal; "
+        "a verdict needs p < 0.01 in a Mann-Whitney test.\n",
         table(header, fair),
     ]
     publish(options.out / "paper-tables.md", "\n".join(parts))

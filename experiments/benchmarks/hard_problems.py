@@ -75,9 +75,11 @@ def report(rows: list[Row], out: Path) -> str:
         mine = [row["solved"] for row in rows if (row["solver"], row["suite"]) == (solver, suite)]
         return f"{sum(mine)}/{len(mine)}"
 
+    def first_call(solver: str) -> float:
+        return float(np.median([row["first_call"] for row in rows if row["solver"] == solver]))
+
     shares = [
-        [name, *(solved(name, suite) for suite in distinct("suite"))]
-        + [float(np.median([row["first_call"] for row in rows if row["solver"] == name]))]
+        [name, *(solved(name, suite) for suite in distinct("suite")), first_call(name)]
         for name in distinct("solver")
     ]
     races = []

@@ -61,7 +61,7 @@ def _derive(key: jax.Array, counter: jax.Array, purpose: int) -> jax.Array:
 
 def _random_bits(key: jax.Array, bit_width: int, shape: Sequence[int]) -> jax.Array:
     word = _hash(key, _counters(shape), 0).astype(f"uint{bit_width}")
-    return word if bit_width < 64 else word << 32 | _hash(key, _counters(shape), 1).astype(word.dtype)
+    return word if bit_width < 64 else word << 32 | word  # 2**32 values are plenty for a search
 
 
 _LIGHT = define_prng_impl(

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfr._src.core.trees import PyTree, is_numeric, is_traced
+from jaxfr._src.core.trees import PyTree, is_numeric, is_traced, structure_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,8 +51,8 @@ def broadcast(**trees: PyTree) -> tuple[Layout, dict[str, Any]]:
     Concrete input stays in NumPy, so it costs no dispatch and can be checked even under jit.
     """
     trees = {name: _with_vectors(name, tree) for name, tree in trees.items()}
-    widest = max(trees, key=lambda name: jax.tree.structure(trees[name]).num_nodes)
-    structure = jax.tree.structure(trees[widest])
+    widest = max(trees, key=lambda name: structure_of(trees[name]).num_nodes)
+    structure = structure_of(trees[widest])
     leaves = {name: _leaves_like(name, tree, widest, trees[widest]) for name, tree in trees.items()}
     shapes = tuple(
         _common_shape(structure, i, {name: np.shape(row[i]) for name, row in leaves.items()})

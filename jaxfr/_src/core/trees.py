@@ -17,6 +17,11 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def structure_of(tree: PyTree) -> Any:
+    """`jax.tree.structure`, whose own result type a type checker cannot look into."""
+    return jax.tree.structure(tree)
+
+
 def select(condition: jax.Array, if_true: T, if_false: T) -> T:
     """`jnp.where` over two pytrees. A vector condition picks along the leading axis."""
 

@@ -17,6 +17,7 @@ from jaxfr._src.core.box import Box
 from jaxfr._src.core.model import CACHED_FUNCTIONS, Data, Model
 from jaxfr._src.core.result import Result
 from jaxfr._src.core.solver import Status
+from jaxfr._src.core.trees import structure_of
 from jaxfr._src.implicit.curvature import invert
 from jaxfr._src.implicit.optimality import free_hessian, held_sides
 from jaxfr._src.run.batch import batchable
@@ -98,7 +99,7 @@ def _moving_part(data: Data, tangents: Any, found: jax.Array) -> Any:
 
     A failed solve's tangents are masked on the way in too, so that reverse mode drops its NaNs.
     """
-    leaves, structure = jax.tree.flatten(data)
+    leaves, structure = jax.tree.leaves(data), structure_of(data)
     moving = {
         i: _zero_unless(found, tangent)
         for i, tangent in enumerate(structure.flatten_up_to(tangents))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfr._src.core.host import HostFunction
-from jaxfr._src.core.trees import PyTree, combine, partition
+from jaxfr._src.core.trees import PyTree, combine, partition, structure_of
 
 Jac = Callable[..., Any] | Literal[True, False] | None
 
@@ -72,8 +72,8 @@ class NumpyObjective(HostFunction):
             rows = [np.broadcast_to(np.asarray(part), batch + part.shape[-1:]) for part in packed]
             found = np.full((*batch, length), np.nan, dtype)
             for index in np.ndindex(batch):
-                x, numbers = structure.unflatten(
-                    [_unpack(r[index], *k) for r, k in zip(rows, kinds, strict=True)]
+                x, numbers = jax.tree.unflatten(
+                    structure, [_unpack(r[index], *k) for r, k in zip(rows, kinds, strict=True)]
                 )
                 self._guarded(functools.partial(self._evaluate, x, combine(numbers, static), found[index]))
             return found.view(np.uint8)
@@ -100,7 +100,7 @@ class NumpyObjective(HostFunction):
         out[0] = np.ravel(value)[0]
         if len(out) > 1:
             gradient = self.jac(x, *args) if callable(self.jac) else gradient
-            flat = np.concatenate([np.ravel(part) for part in jax.tree.structure(x).flatten_up_to(gradient)])
+            flat = np.concatenate([np.ravel(part) for part in structure_of(x).flatten_up_to(gradient)])
             if len(flat) != len(out) - 1:
                 raise ValueError(f"The gradient has {len(flat)} entries, but x has {len(out) - 1}.")
             out[1:] = flat

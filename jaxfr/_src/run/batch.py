@@ -22,7 +22,7 @@ def batchable(solve: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
         rows = {i: leaf for i, (leaf, flag) in enumerate(zip(leaves, flags, strict=True)) if flag}
 
         def member(row: dict[int, Any]) -> PyTree:
-            return structure.unflatten([row.get(i, leaf) for i, leaf in enumerate(leaves)])
+            return jax.tree.unflatten(structure, [row.get(i, leaf) for i, leaf in enumerate(leaves)])
 
         def in_turn() -> PyTree:
             return jax.lax.map(lambda row: wrapped(member(row)), rows)

@@ -93,7 +93,7 @@ class Checkpoint:
         if changed:
             self._refuse(changed)
         self._witness = private["witness"]
-        x = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(result.x)])
+        x: Any = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(result.x)])
         if notes["function"] is None or notes["function"] != self._notes["function"]:
             self._probe(self._witness, (x, result.fun, private["draw"]))
 

@@ -106,7 +106,9 @@ class Loop:
         state = _settled(self.solver(inputs).step(self.objective(inputs, run.draw), run.state, key))
         tally, draw = state.tally, run.draw
         if self.model.stochastic:
-            tally, draw = when(~state.keep_noise, lambda now: self._redraw(inputs, *now), (tally, draw))
+            tally, draw = when(
+                jnp.logical_not(state.keep_noise), lambda now: self._redraw(inputs, *now), (tally, draw)
+            )
         return Run(state._replace(tally=tally), run.nit + 1, *run.history.record(run.kept, tally), draw)
 
     def _redraw(self, inputs: Inputs, tally: Tally, draw: jax.Array) -> tuple[Tally, jax.Array]:

@@ -86,7 +86,7 @@ class PBFRM(Settings):
         """A fresh `Chromosome` remembers no direction, so its first step is steepest descent."""
 
         def one_step(carry: Any, key: jax.Array) -> tuple[Any, None]:
-            return ray_step(objective, *carry, key, self.beta, self.line_search, self.stop), None
+            return ray_step(objective, carry[0], carry[1], key, self.beta, self.line_search, self.stop), None
 
         x, keys = row
         (tally, end), _ = jax.lax.scan(one_step, (tally, Chromosome.at(x)), keys)

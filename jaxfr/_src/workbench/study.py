@@ -175,7 +175,7 @@ def _outcome(result: Result, key: int, goal: float) -> Row:
         "key": key,
         "fun": float(result.fun[key]),
         "solved": solved,
-        "status": Status(result.status[key]).name,
+        "status": Status(int(result.status[key])).name,
         **counts,
         "cost": counts["nfev"] + 2 * counts["njev"],
         "cost_to_solve": int(costs[reached.argmax()]) if solved else None,

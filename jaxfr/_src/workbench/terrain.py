@@ -51,10 +51,10 @@ def landscape(
 
     values, ax = np.ma.masked_invalid(np.asarray(jax.lax.map(row, across_j))), axes_or_new(ax)
     # Levels of equal area show the valleys, however high the walls are.
-    levels = (
+    levels: Any = (
         np.unique(np.quantile(values.compressed(), np.linspace(0, 1, 21) ** 1.5)) if values.count() else []
     )
-    shading = {"levels": levels, "norm": BoundaryNorm(levels, 256)} if len(levels) > 2 else {}
+    shading: Any = {"levels": levels, "norm": BoundaryNorm(levels, 256)} if len(levels) > 2 else {}
     contours = ax.contourf(across_i, across_j, values, cmap="viridis", **shading)
     ax.figure.colorbar(contours, ax=ax, label="f", format="%.3g")
     if len(paths):

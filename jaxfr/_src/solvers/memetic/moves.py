@@ -31,7 +31,7 @@ class Dice(NamedTuple):
     def roll(key: jax.Array, lanes: int, x: jax.Array) -> "Dice":
         scalars = len(Dice._fields) - 1
         u = jax.random.uniform(key, (lanes, scalars + len(x)), x.dtype)
-        return Dice(*u[:, :scalars].T, u[:, scalars:])
+        return Dice._make([*u[:, :scalars].T, u[:, scalars:]])
 
 
 class Credit(NamedTuple):

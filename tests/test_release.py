@@ -1,0 +1,26 @@
+import zipfile
+
+from experiments import paper
+from tests.helpers import ROOT, output_of, start_python
+
+
+def test_the_wheel_is_whole_and_typed(tmp_path):
+    output_of(start_python("-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path))
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        names = set(wheel.namelist())
+    assert {
+        "jaxfr/py.typed",
+        *(path.relative_to(ROOT).as_posix() for path in ROOT.glob("jaxfr/**/*.py")),
+    } <= names
+
+
+def test_importing_is_quiet_and_changes_no_configuration():
+    code = "import jax, jaxfr, sys; print(jax.config.x64_enabled, 'matplotlib' in sys.modules)"
+    assert output_of(start_python("-W", "error", "-c", code)) == "False False\n"
+
+
+def test_the_papers_tables_in_quick_mode(tmp_path):
+    paper.main(["--quick", "--out", str(tmp_path)])
+    text = (tmp_path / "paper-tables.md").read_text()
+    assert text.count("| 3/3 | -0.20000 |") == 3 and "| f2 | shifted |" in text
+    assert len(paper.printed("tables-1-13.csv")) == 73
