@@ -35,7 +35,7 @@ observed = curve(true, t) + np.random.default_rng(0).normal(0, 0.15, t.shape)
 upper = {"amplitude": 5, "decay": 2, "frequency": 40, "phase": 2 * np.pi}
 result = jaxfr.minimize(loss, 0, upper, args=(t, observed))
 assert result.fun <= loss(true, t, observed)
-result
+print(result)
 
 # %% [markdown]
 # The slice through frequency and phase shows why one descent would not do: nearly all its valleys are wrong.

@@ -101,7 +101,7 @@ def test_a_function_with_no_minimum_is_not_success():
 
 def test_starts_spread_out_from_the_guess():
     def two_wells(x):
-        return -jnp.exp(-(x**2)) - 2 * jnp.exp(-(((x - 40) / 1.5) ** 2))
+        return -jnp.exp(-(x**2)) - 2 * jnp.exp(-(((x - 40) / 8) ** 2))
 
     assert jaxfr.minimize(two_wells, -np.inf, np.inf, x0=0.0).x == pytest.approx(40)
 

@@ -66,7 +66,11 @@ def on_ripples(**options):
 def test_minima_are_stationary_distinct_and_in_order():
     result = on_ripples()
     x, values, found = result.minima
-    assert found == 8 and np.all(np.diff(values) >= 0) and values[0] == pytest.approx(result.fun, abs=1e-14)
+    assert (
+        found == 8
+        and np.all(np.diff(values) >= 0)
+        and values[0] == pytest.approx(float(result.fun), abs=1e-14)
+    )
     assert np.abs(jax.vmap(jax.grad(ripples), (0, None))(x, 1.0)).max() < 0.1
     assert len(np.unique(np.round(x, 1), axis=0)) == 8
 
@@ -78,8 +82,13 @@ def test_patience_buys_more_search_and_can_spend_a_whole_budget():
 
 
 def test_a_tolerance_saves_the_polish():
-    rough = on_ripples(solver=jaxfr.Memetic(tolerance=1e-2))
-    assert on_ripples().fun < 1e-14 < rough.fun < 1e-2
+    def quartic(x):
+        return jnp.sum(x**4)
+
+    fine, rough = (jaxfr.minimize(quartic, [-1, -1], 2, solver=jaxfr.Memetic(tolerance=t)) for t in (0, 1e-3))
+    assert fine.fun < 1e-30 and rough.fun < 1e-3
+    assert on_ripples(solver=jaxfr.Memetic(tolerance=1e-2)).nfev < 2 * on_ripples().nfev
+    assert rough.nfev < fine.nfev
 
 
 @pytest.mark.parametrize(

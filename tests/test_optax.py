@@ -26,7 +26,7 @@ def train(optimiser, steps=60, fun=loss, **extra):
     state, path = optimiser.init(params), []
     for _ in range(steps):
         params, state = step(params, state)
-        assert optax.tree.get(state, "value") == pytest.approx(fun(params, **extra), abs=1e-12)
+        assert optax.tree.get(state, "value") == pytest.approx(float(fun(params, **extra)), abs=1e-12)
         path.append(params)
     return path
 

@@ -39,7 +39,7 @@ def test_counts_bounds_and_the_best_value_are_honest(solver, a, b, guess, centre
     values = np.asarray(jax.vmap(holed, (0, None, None))(padded, centre, hole))
     assert result.fun == pytest.approx(np.min(values[np.isfinite(values)], initial=np.inf), abs=1e-12)
     if np.isfinite(result.fun):
-        assert holed(result.x, centre, hole) == pytest.approx(result.fun, abs=1e-12)
+        assert holed(result.x, centre, hole) == pytest.approx(float(result.fun), abs=1e-12)
     else:
         assert result.status == Status.NO_FINITE_VALUE and not result.success
     assert np.all(np.diff(result.history.nfev) >= 0) and result.history.fun[-1] == result.fun

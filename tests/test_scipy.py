@@ -61,7 +61,8 @@ def test_callbacks():
 
 def test_options_and_tol():
     assert solve(jac=jac, options={"maxfun": 50}).nfev <= 50
-    assert solve(jac=jac, tol=0.1).fun > solve(jac=jac).fun
+    quartic = {"fun": lambda x: np.sum(x**4), "jac": lambda x: 4 * x**3}
+    assert solve(**quartic, tol=0.1).nfev < solve(**quartic).nfev
     with pytest.warns(optimize.OptimizeWarning, match="colour"):
         solve(jac=jac, options={"colour": 1, "max_evals": 50})
 

@@ -33,7 +33,7 @@ def test_a_sweep_compiles_once_and_its_rows_are_real_runs(rows):
     assert len(table) == 24 and (table.compile_seconds > 0).sum() == 6
     problem = PROBLEMS[1]
     alone = jaxfr.minimize(problem.fun, problem.lower, problem.upper, solver=SWEEP[0.5], key=5)
-    assert (rows[-1]["fun"], rows[-1]["nfev"]) == pytest.approx((alone.fun, alone.nfev), abs=1e-9)
+    assert (rows[-1]["fun"], rows[-1]["nfev"]) == pytest.approx((float(alone.fun), int(alone.nfev)), abs=1e-9)
 
 
 def test_the_summary_agrees_with_pandas(rows):

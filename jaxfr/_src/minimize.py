@@ -6,7 +6,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh
+from jax.sharding import AxisType, Mesh
 
 from jaxfr._src.core.box import make_box
 from jaxfr._src.core.host import holding_failures
@@ -77,8 +77,7 @@ def minimize(
     """
     solver = _checked_solver(solver)
     watch = _checked_watch(progress, callback, max_seconds, checkpoint)
-    if mesh is not None and not isinstance(mesh, Mesh):
-        raise TypeError(f"mesh must be a jax.sharding.Mesh, as from jax.make_mesh; got {mesh!r}.")
+    mesh = _checked_mesh(mesh)
     layout, box = make_box(lower, upper, x0)
     model, data = make_model(fun, layout, args, has_aux, stochastic)
     rates, solver_static = partition(solver, is_rate)
@@ -123,6 +122,15 @@ def _checked_watch(progress: Any, callback: Any, max_seconds: Any, checkpoint: A
     if checkpoint is not None and not isinstance(checkpoint, str | os.PathLike):
         raise TypeError(f"checkpoint must be the path of a file; got {checkpoint!r}.")
     return Watch(bool(progress), callback, max_seconds, checkpoint)
+
+
+def _checked_mesh(mesh: Any) -> Mesh | None:
+    if mesh is not None and not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh must be a jax.sharding.Mesh, as from jax.make_mesh; got {mesh!r}.")
+    if mesh is None or not jax.sharding.get_abstract_mesh().empty:
+        return mesh
+    # Explicit axes can only be differentiated inside jax.set_mesh, and here they make no difference.
+    return Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,) * len(mesh.axis_names))
 
 
 def _budget(max_evals: Any) -> Any:

@@ -48,25 +48,33 @@ def after_descents(
     box: Box,
     minima: Points,
     ends: Points,
+    start_values: jax.Array,
     random: jax.Array,
+    first: jax.Array,
     tolerance: jax.Array | float,
 ) -> tuple[Evidence, jax.Array, jax.Array]:
     """Weigh the descents that ended. Returns too which were hits, and whether any was news.
 
     A hit is a return to a best minimum's place. An equal value is not enough, for a plateau gives
-    that too; but a whole valley of exact fits will do.
+    that too; but a valley of exact fits will do, or a fall to within the user's tolerance.
+    News is a lower minimum. For the `first` population an equal one is news too, so that its like
+    are found before the run ends.
     """
     best, tied = ties(evidence, minima.value, tolerance), ties(evidence, ends.value, tolerance)
     known = jnp.any(same_place(box, ends.x, minima.x) & best, axis=1) & jnp.isfinite(ends.value)
     known |= best[-1] & _is_zero(evidence, ends.value) & tied
-    news = jnp.any(~known & jnp.where(tied, ~best[-1], ends.value < evidence.record))
+    known |= tied & (tolerance > 0) & (start_values - ends.value > 10 * tolerance)
+    news = jnp.any(~known & jnp.where(tied, first & ~best[-1], ends.value < evidence.record))
     hits = known & random
     count, tries = (jnp.sum(flags, dtype=ends.value.dtype) for flags in (hits, random))
     misses = evidence.misses + tries - count
     # A hit that took several tries stands for more of the box having been searched.
     weight = evidence.weight + (count + jnp.minimum(misses, 2 * count)) / _tries_wanted(len(box.lower))
     record = jnp.minimum(evidence.record, jnp.min(ends.value))
-    return evidence._replace(weight=weight, record=record, misses=jnp.where(count > 0, 0, misses)), hits, news
+    lowest_start = jnp.minimum(
+        evidence.lowest_start, jnp.min(jnp.where(random, jnp.abs(start_values), jnp.inf))
+    )
+    return Evidence(weight, record, jnp.where(count > 0, 0, misses), lowest_start), hits, news
 
 
 def of_population(

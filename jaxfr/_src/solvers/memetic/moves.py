@@ -24,6 +24,7 @@ class Dice(NamedTuple):
     other: jax.Array
     size: jax.Array
     place: jax.Array
+    reach: jax.Array
     log: jax.Array
     genes: jax.Array  # (n,)
 

@@ -58,14 +58,13 @@ def take_in(objective: Objective, state: State, tolerance: Any) -> State:
     # A descent that gave up on beating its parent has not reached its minimum.
     converged = (ends.value < bar) | evidence.ties(search.evidence, ends.value, tolerance)
     random = done & (move == moves.FRESH)
-    weighed, hits, news = evidence.after_descents(search.evidence, box, minima, ends, random, tolerance)
-    lowest_start = jnp.min(jnp.where(random, jnp.abs(search.lanes.first_value), jnp.inf))
-    weighed = weighed._replace(
-        # Every noise draw brings news, so under noise the evidence is kept.
-        weight=jnp.where(news & (not objective.stochastic), 0, weighed.weight),
-        lowest_start=jnp.minimum(weighed.lowest_start, lowest_start),
+    first = search.epoch.number == 0
+    weighed, hits, news = evidence.after_descents(
+        search.evidence, box, minima, ends, search.lanes.first_value, random, first, tolerance
     )
-    reward = novel + 3 * leads + hits
+    if not objective.stochastic:  # every noise draw brings news
+        weighed = weighed._replace(weight=jnp.where(news, 0, weighed.weight))
+    reward = jnp.where(leads, 4, (novel | hits).astype(objective.dtype))
     credit = search.credit.earn(jnp.where(done & jnp.isfinite(bar), move, -1), reward, search.lanes.ticks)
     scout_led = jnp.any(
         leads[:, None] & (move[:, None] == moves.LEAD + jnp.arange(3, dtype=move.dtype)), axis=0
@@ -140,9 +139,10 @@ def reseed(objective: Objective, state: State, allowed: jax.Array, key: jax.Arra
     )
     move = jax.vmap(search.credit.choose, (0, None))(dice.move, allowed)
     move = jnp.where(filling | jnp.isinf(population.value[parent]), moves.FRESH, move)
-    growth = 4.0 ** jnp.minimum(epoch.number, 10).astype(objective.dtype)
-    x = jax.vmap(lambda *a: moves.propose(objective.box, population, epoch.size, growth, *a))(
-        move, parent, dice
+    # On an open side, starts reach a log-uniform distance whose limit grows with each restart.
+    growth = 4 ** (dice.reach * jnp.minimum(4 + epoch.number, 14).astype(objective.dtype))
+    x = jax.vmap(lambda *a: moves.propose(objective.box, population, epoch.size, *a))(
+        growth, move, parent, dice
     )
 
     polish = needs_polish(state) & state.keep_noise
