@@ -32,12 +32,13 @@ class Cloud(NamedTuple):
     path: jax.Array
     best: jax.Array  # the lowest median of a generation
     idle: jax.Array  # generations since that fell
+    local: jax.Array  # whether it began at the leader
 
 
 def start(x: jax.Array) -> Cloud:
     zero = jnp.zeros((), x.dtype)
     shape = jnp.eye(len(x), dtype=x.dtype) if len(x) <= SHAPED_UP_TO else None
-    return Cloud(jnp.zeros_like(x), zero, shape, jnp.zeros_like(x), zero + jnp.inf, jnp.int32(0))
+    return Cloud(jnp.zeros_like(x), zero, shape, jnp.zeros_like(x), zero + jnp.inf, jnp.int32(0), jnp.zeros((), bool))
 
 
 def _mirrored(u: jax.Array) -> jax.Array:
@@ -45,19 +46,19 @@ def _mirrored(u: jax.Array) -> jax.Array:
 
 
 def advance(
-    objective: Objective, tally: Tally, cloud: Cloud, u: jax.Array
+    objective: Objective, tally: Tally, cloud: Cloud, leader: jax.Array, u: jax.Array
 ) -> tuple[Tally, Cloud, jax.Array, jax.Array, jax.Array]:
     """Take one generation, with (BATCH, n) uniform numbers.
 
     Returns too whether the cloud has come to rest, its lead, and the generation's lowest value.
     """
     n = objective.n
-    # Half the clouds begin wide and anywhere, and half small, round the best point.
+    # Half the clouds begin wide and anywhere, and half small, round the population's leader.
     box, near_best = objective.box, u[1, 0] < 0.5
-    best_place = jnp.where(box.scale > 0, jnp.clip((tally.x - box.region()[0]) / box.scale, 0, 1), 0)
+    best_place = jnp.where(box.scale > 0, jnp.clip((leader - box.region()[0]) / box.scale, 0, 1), 0)
     first_size = jnp.where(near_best, 0.1 * 0.1 ** u[2, 0], FIRST_SIZE)
-    new = start(u[0])._replace(mean=jnp.where(near_best, best_place, u[0]), size=first_size)
-    mean, size, shape, path, best, idle = jax.tree.map(
+    new = start(u[0])._replace(mean=jnp.where(near_best, best_place, u[0]), size=first_size, local=near_best)
+    mean, size, shape, path, best, idle, local = jax.tree.map(
         lambda a, b: jnp.where(cloud.size == 0, a, b), new, cloud
     )
     eps = jnp.finfo(u.dtype).eps
@@ -84,5 +85,5 @@ def advance(
     idle = jnp.where(median < best, 0, idle + 1)
     level = median - jnp.min(values) <= 1e-3 * (median - tally.fun)
     over = level | (idle > 30 + n) | ~(size * jnp.max(jnp.abs(steps)) > 16 * eps)
-    cloud = Cloud(mean, jnp.where(over, 0, size), shape, path, jnp.minimum(best, median), idle)
+    cloud = Cloud(mean, jnp.where(over, 0, size), shape, path, jnp.minimum(best, median), idle, local)
     return tally, cloud, over, objective.box.at(_mirrored(mean)), jnp.min(values)

@@ -27,7 +27,7 @@ def start(dtype: jnp.dtype) -> Evidence:
 
 def _tries_wanted(n: int) -> int:
     """More coordinates hide more small basins, until random starts cannot hope to hit them."""
-    return min(max(7 * n, 32), 80) if n <= 32 else 20
+    return min(max(2 * n * n, 32), 160) if n <= 32 else 20
 
 
 def _is_zero(evidence: Evidence, value: jax.Array) -> jax.Array:

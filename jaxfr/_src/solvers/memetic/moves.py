@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxfr._src.core.box import Box
 from jaxfr._src.solvers.memetic.pool import Points
 
-MOVES = ("fresh", "difference", "midpoint", "crossover", "hop", "redraw", "centroid")
+MOVES = ("fresh", "difference", "midpoint", "crossover", "redraw", "centroid")
 LOG_SHARE = 0.5  # of starts and descents, where a range spans decades
 FRESH, LEAD = 0, len(MOVES)  # a lead is a start that a scout found
 
@@ -115,7 +115,6 @@ def propose(
         "difference": x + 0.5 * (best - x) + 0.5 * (mate - other),
         "midpoint": x + 0.5 * (mate - x),
         "crossover": jnp.where(dice.genes < 0.5, x, mate),
-        "hop": x + 0.02 * 15**dice.size * (2 * dice.genes - 1) * box.scale,
         "redraw": jnp.where((offset >= 0) & (offset <= pick(dice.size, 3)), anywhere, x),
         "centroid": centroid + 0.5 * dice.size * (mate - other),
     }

@@ -38,7 +38,7 @@ class Scouts(NamedTuple):
     lines: jax.Array  # how many lines have been searched
     lead: Lead
     streak_until: jax.Array  # (3,)
-    last_success: jax.Array  # (3,): the step at which a descent from its lead beat all the members
+    last_success: jax.Array  # (3,): when it, or a descent from its lead, last set a record
 
 
 def start(x: jax.Array) -> Scouts:
@@ -46,13 +46,21 @@ def start(x: jax.Array) -> Scouts:
     return Scouts(sweep.start(x), cloud.start(x), jnp.int32(0), lead, never, never)
 
 
+def forget_leader(scouts: Scouts, restart: jax.Array) -> Scouts:
+    """A new population must not be led back to the old one's best, or their agreement means nothing."""
+    size = jnp.where(restart & scouts.cloud.local, 0, scouts.cloud.size)
+    lead = scouts.lead._replace(scout=jnp.where(restart, -1, scouts.lead.scout))
+    return scouts._replace(cloud=scouts.cloud._replace(size=size), lead=lead)
+
+
 def turns(scouts: Scouts, step: jax.Array, easy: jax.Array) -> jax.Array:
     """Whose turn it is: three booleans. A problem is `easy` while random starts find its best."""
     # A cloud that learns its shape needs many generations before it can show anything.
-    grace = np.array([256, 256, 256 if scouts.cloud.shape is None else 1024], np.int32)
-    idle = (step - jnp.maximum(scouts.last_success, scouts.streak_until)) // grace
+    grace = np.array([256, 256, 128 if scouts.cloud.shape is None else 768], np.int32)
+    idle = (step - scouts.last_success) // grace
     period = PERIOD << jnp.clip(idle, 2 * easy.astype(jnp.int32), 3)
-    return (step >= WARM_UP) & (((step < scouts.streak_until) & ~easy) | ((step + OFFSET) % period == 0))
+    on_a_streak = (step < scouts.streak_until) & (period == PERIOD)
+    return (step >= WARM_UP) & (on_a_streak | ((step + OFFSET) % period == 0))
 
 
 def evals(objective: Objective, turn: jax.Array) -> jax.Array:
@@ -71,17 +79,18 @@ def advance(
 ) -> tuple[Tally, Scouts]:
     inf, no = jnp.full((), jnp.inf, objective.dtype), jnp.zeros((), bool)
 
+    leader = jnp.argmin(population.value)
+
     def offer(lead: Lead, scout: int, found: jax.Array, x: jax.Array, value: jax.Array = inf) -> Lead:
         return select(found, Lead(x, value, jnp.int32(scout)), lead)
 
     def along_line(carry: Any) -> Any:
         tally, lines, lead, _ = carry
         # Lines build on one another until a descent is free to take over.
-        leader = jnp.argmin(population.value)
         builds_on = (lead.scout == LINE) & (lead.value < population.value[leader])
         x, value = select(builds_on, lead[:2], (population.x[leader], population.value[leader]))
         tally, x, found = line.advance(objective, tally, x, lines % objective.n, key)
-        better = found < value - jnp.finfo(x.dtype).eps ** 0.5 * jnp.abs(found)
+        better = _clearly_below(found, value)
         return tally, lines + 1, offer(lead, LINE, better, x, found), better
 
     def across_box(carry: Any) -> Any:
@@ -93,13 +102,19 @@ def advance(
     def in_cloud(carry: Any) -> Any:
         tally, state, lead, _ = carry
         u = jax.random.uniform(key, (cloud.BATCH, objective.n), objective.dtype)
-        tally, state, over, x, lowest = cloud.advance(objective, tally, state, u)
+        tally, state, over, x, lowest = cloud.advance(objective, tally, state, population.x[leader], u)
         # Where bare samples beat local minima, the ground is too rough for descents.
         worst = jnp.max(jnp.where(jnp.isfinite(population.value), population.value, -inf))
         return tally, state, offer(lead, CLOUD, over, x), lowest < worst
 
     tally, lines, lead, line_won = when(turn[LINE], along_line, (tally, scouts.lines, scouts.lead, no))
     tally, swept, lead = when(turn[SWEEP], across_box, (tally, scouts.sweep, lead))
+    best = tally.fun
     tally, clouded, lead, cloud_won = when(turn[CLOUD], in_cloud, (tally, scouts.cloud, lead, no))
     streak_until = jnp.where(jnp.stack([line_won, no, cloud_won]), step + STREAK, scouts.streak_until)
-    return tally, Scouts(swept, clouded, lines, lead, streak_until, scouts.last_success)
+    succeeded = jnp.stack([line_won, no, _clearly_below(tally.fun, best)])
+    return tally, Scouts(swept, clouded, lines, lead, streak_until, jnp.where(succeeded, step, scouts.last_success))
+
+
+def _clearly_below(value: jax.Array, other: jax.Array) -> jax.Array:
+    return value < other - jnp.finfo(value.dtype).eps ** 0.5 * jnp.abs(value)

@@ -11,7 +11,7 @@ from jaxfr._src.core.trees import select
 from jaxfr._src.descent.lane import Lane
 from jaxfr._src.solvers.memetic import evidence, lanes, moves, pool
 from jaxfr._src.solvers.memetic.pool import Points
-from jaxfr._src.solvers.memetic.scouts import Scouts
+from jaxfr._src.solvers.memetic.scouts import Scouts, forget_leader
 
 FIRST_SIZE, LARGEST_SIZE = 16, 64
 STALL = 4  # a population has stalled after this many descents for each member with no new leader
@@ -106,7 +106,7 @@ def judge(objective: Objective, state: State, patience: Any, tolerance: Any) -> 
     epoch = select(
         restart, Epoch(epoch.number + 1, jnp.minimum(2 * epoch.size, LARGEST_SIZE), zero, zero), epoch
     )
-    search = search._replace(epoch=epoch, evidence=weighed)
+    search = search._replace(epoch=epoch, evidence=weighed, scouts=forget_leader(search.scouts, restart))
     state = state._replace(values=jnp.where(restart, jnp.inf, state.values), private=search)
     if objective.stochastic:
         state = select(restart, _for_new_noise(state), state)._replace(keep_noise=~(restart | over))
@@ -146,7 +146,7 @@ def reseed(objective: Objective, state: State, allowed: jax.Array, key: jax.Arra
     )
 
     polish = needs_polish(state) & state.keep_noise
-    follows_lead = done & (place_in_queue == 0) & (polish | ((lead.scout >= 0) & (epoch.started > 0)))
+    follows_lead = done & (place_in_queue == 0) & (polish | (lead.scout >= 0))
     x = select(follows_lead, jnp.where(polish, state.tally.x, lead.x)[None], x)
     present = jnp.arange(LARGEST_SIZE, dtype=jnp.int32) < epoch.size
     worst = jnp.argmax(jnp.where(present, population.value, -jnp.inf)).astype(jnp.int32)
