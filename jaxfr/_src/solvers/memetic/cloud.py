@@ -16,7 +16,7 @@ from jaxfr._src.genetic.operators import ranks
 
 BATCH = 32
 SHAPED_UP_TO = 40
-FIRST_SIZE = 0.25
+FIRST_SIZE, WIDE = 0.25, 0.08
 
 _WEIGHTS = np.maximum(np.log((BATCH + 1) / 2) - np.log(np.arange(1, BATCH + 1)), 0)
 _WEIGHTS /= _WEIGHTS.sum()
@@ -38,7 +38,9 @@ class Cloud(NamedTuple):
 def start(x: jax.Array) -> Cloud:
     zero = jnp.zeros((), x.dtype)
     shape = jnp.eye(len(x), dtype=x.dtype) if len(x) <= SHAPED_UP_TO else None
-    return Cloud(jnp.zeros_like(x), zero, shape, jnp.zeros_like(x), zero + jnp.inf, jnp.int32(0), jnp.zeros((), bool))
+    return Cloud(
+        jnp.zeros_like(x), zero, shape, jnp.zeros_like(x), zero + jnp.inf, jnp.int32(0), jnp.zeros((), bool)
+    )
 
 
 def _mirrored(u: jax.Array) -> jax.Array:
@@ -50,7 +52,7 @@ def advance(
 ) -> tuple[Tally, Cloud, jax.Array, jax.Array, jax.Array]:
     """Take one generation, with (BATCH, n) uniform numbers.
 
-    Returns too whether the cloud has come to rest, its lead, and the generation's lowest value.
+    Returns too whether the generation's best point is a lead, that point, and its value.
     """
     n = objective.n
     # Half the clouds begin wide and anywhere, and half small, round the population's leader.
@@ -64,7 +66,8 @@ def advance(
     eps = jnp.finfo(u.dtype).eps
     z = 2**0.5 * jax.lax.erf_inv((2 * u - 1) * (1 - eps))
     steps = z if shape is None else jnp.dot(z, shape.T, precision="highest")
-    tally, values = objective.values(tally, objective.box.at(_mirrored(mean + size * steps)))
+    points = box.at(_mirrored(mean + size * steps))
+    tally, values = objective.values(tally, points)
     rank = ranks(values)
     weights = jnp.asarray(_WEIGHTS, u.dtype)[rank][:, None]
 
@@ -86,4 +89,6 @@ def advance(
     level = median - jnp.min(values) <= 1e-3 * (median - tally.fun)
     over = level | (idle > 30 + n) | ~(size * jnp.max(jnp.abs(steps)) > 16 * eps)
     cloud = Cloud(mean, jnp.where(over, 0, size), shape, path, jnp.minimum(best, median), idle, local)
-    return tally, cloud, over, objective.box.at(_mirrored(mean)), jnp.min(values)
+    # The best of a wide generation is a far better start than a random point, for 32 values.
+    has_lead = over | ((size > WIDE) & (shape is not None))
+    return tally, cloud, has_lead, points[jnp.argmin(values)], jnp.min(values)

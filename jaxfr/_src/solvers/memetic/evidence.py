@@ -89,4 +89,6 @@ def of_population(
     leader = jnp.argmin(population.value)
     x, value = population.x[leader], population.value[leader]
     agrees = ties(evidence, value, tolerance) | same_place(box, x[None], minima.x[:1])[0, 0]
-    return jnp.where(agrees & ~first & jnp.isfinite(value), 1 / 2, 1 / 12).astype(value.dtype)
+    # In few dimensions, two populations can fall for the same decoy, and a third costs little.
+    agreement = 1 / 3 if len(x) <= 32 else 1 / 2
+    return jnp.where(agrees & ~first & jnp.isfinite(value), agreement, 1 / 12).astype(value.dtype)

@@ -102,10 +102,10 @@ def advance(
     def in_cloud(carry: Any) -> Any:
         tally, state, lead, _ = carry
         u = jax.random.uniform(key, (cloud.BATCH, objective.n), objective.dtype)
-        tally, state, over, x, lowest = cloud.advance(objective, tally, state, population.x[leader], u)
+        tally, state, has_lead, x, lowest = cloud.advance(objective, tally, state, population.x[leader], u)
         # Where bare samples beat local minima, the ground is too rough for descents.
         worst = jnp.max(jnp.where(jnp.isfinite(population.value), population.value, -inf))
-        return tally, state, offer(lead, CLOUD, over, x), lowest < worst
+        return tally, state, offer(lead, CLOUD, has_lead & (lead.scout < 0), x), lowest < worst
 
     tally, lines, lead, line_won = when(turn[LINE], along_line, (tally, scouts.lines, scouts.lead, no))
     tally, swept, lead = when(turn[SWEEP], across_box, (tally, scouts.sweep, lead))
@@ -113,7 +113,9 @@ def advance(
     tally, clouded, lead, cloud_won = when(turn[CLOUD], in_cloud, (tally, scouts.cloud, lead, no))
     streak_until = jnp.where(jnp.stack([line_won, no, cloud_won]), step + STREAK, scouts.streak_until)
     succeeded = jnp.stack([line_won, no, _clearly_below(tally.fun, best)])
-    return tally, Scouts(swept, clouded, lines, lead, streak_until, jnp.where(succeeded, step, scouts.last_success))
+    return tally, Scouts(
+        swept, clouded, lines, lead, streak_until, jnp.where(succeeded, step, scouts.last_success)
+    )
 
 
 def _clearly_below(value: jax.Array, other: jax.Array) -> jax.Array:
