@@ -1,5 +1,7 @@
 """The bounds, as flat vectors."""
 
+import functools
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -7,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfr._src.core.layout import Layout, broadcast
-from jaxfr._src.core.trees import PyTree, is_traced
+from jaxfr._src.core.trees import PyTree, is_numeric, is_traced, structure_of
 
 
 class Box(NamedTuple):
@@ -93,6 +95,33 @@ def make_box(lower: PyTree, upper: PyTree, x0: PyTree | None) -> tuple[Layout, B
             "upper is missing: call minimize(fun, lower, upper). For SciPy's list of (low, high) pairs, "
             "write lower, upper = zip(*bounds)."
         )
+    fingerprint = _fingerprint((lower, upper, x0))
+    slot = [] if fingerprint is None else _slot(fingerprint)
+    if not slot:
+        slot.append(_checked_box(lower, upper, x0))
+    return slot[0]
+
+
+def _fingerprint(tree: PyTree) -> Hashable:
+    """Equal for equal bounds, or None if they are traced, large or not plain numbers."""
+    leaves, structure = jax.tree.leaves(tree), structure_of(tree)
+    if len(leaves) > 256 or is_traced(leaves) or not all(map(is_numeric, leaves)):
+        return None
+    arrays = [np.asarray(leaf) for leaf in leaves]
+    if sum(array.size for array in arrays) > 4096 or any(array.dtype.hasobject for array in arrays):
+        return None
+    kinds = tuple((type(leaf), getattr(leaf, "weak_type", None)) for leaf in leaves)
+    contents = tuple((array.dtype, array.shape, array.tobytes()) for array in arrays)
+    return structure, kinds, contents, jax.dtypes.canonicalize_dtype(float)
+
+
+@functools.lru_cache(8)
+def _slot(fingerprint: Hashable) -> list[tuple[Layout, Box]]:
+    """Checking a box takes a tenth as long as a quick solve, so recent ones are remembered."""
+    return []
+
+
+def _checked_box(lower: PyTree, upper: PyTree, x0: PyTree | None) -> tuple[Layout, Box]:
     layout, flat = broadcast(lower=lower, upper=upper, **({} if x0 is None else {"x0": x0}))
     box = Box(flat["lower"], flat["upper"], flat.get("x0"))
     if not is_traced(box[:2]):

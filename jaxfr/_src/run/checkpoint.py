@@ -15,9 +15,8 @@ from jaxfr._src.core.solver import Status
 from jaxfr._src.core.tally import Tally
 from jaxfr._src.core.trees import PyTree
 from jaxfr._src.run import storage
-from jaxfr._src.run.loop import Inputs, Run
+from jaxfr._src.run.loop import Inputs, Loop, Run
 from jaxfr._src.run.processes import from_everyone, is_leader, on_every_device
-from jaxfr._src.run.program import Program
 
 SAVE_SECONDS = 0.5
 SAVING_SHARE = 0.02  # saves are spaced further if they would take more of the run than this
@@ -26,9 +25,8 @@ SAVING_SHARE = 0.02  # saves are spaced further if they would take more of the r
 class Checkpoint:
     """One call's view of its checkpoint file."""
 
-    def __init__(self, path: storage.FilePath, program: Program, inputs: Inputs) -> None:
-        self._path, self._program, self._inputs = path, program, inputs
-        self._loop = program.loop
+    def __init__(self, path: storage.FilePath, loop: Loop, inputs: Inputs) -> None:
+        self._path, self._loop, self._inputs = path, loop, inputs
         self._leader = is_leader(self._loop.mesh)
         if self._leader:
             storage.check_writable(path)
@@ -112,7 +110,7 @@ class Checkpoint:
                 stacklevel=5,
             )
             box = self._inputs.box._replace(guess=x)
-            state = self._program.start(self._inputs._replace(box=box)).state
+            state = jax.jit(self._loop.start)(self._inputs._replace(box=box)).state
             tally = tally._replace(nfev=tally.nfev + state.tally.nfev, njev=tally.njev + state.tally.njev)
         run = Run(state._replace(tally=tally), result.nit, result.history, private["kept"], private["draw"])
         return on_every_device(self._loop.mesh, jax.tree.map(jnp.asarray, run))

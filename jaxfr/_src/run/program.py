@@ -4,36 +4,75 @@ import functools
 import math
 import os
 from pathlib import Path
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxfr._src.core.model import CACHED_FUNCTIONS
-from jaxfr._src.run.loop import Inputs, Loop
+from jaxfr._src.core.result import Result
+from jaxfr._src.run.loop import MOST_EVALS, Inputs, Loop, Run
+from jaxfr._src.run.processes import on_every_device
 
 
 class Program:
     """Owns its jitted functions, so that JAX frees their code when the cache drops it."""
 
     def __init__(self, loop: Loop) -> None:
+        def advance(inputs: Inputs, run: Run, fresh: jax.Array, until: jax.Array) -> tuple[Run, Result]:
+            return loop.advance(inputs, jax.lax.cond(fresh, lambda: loop.start(inputs), lambda: run), until)
+
         self.loop = loop
-        self.start = jax.jit(lambda inputs: loop.start(inputs))
-        self.advance = jax.jit(lambda inputs, run, until: loop.advance(inputs, run, until))
         self.seconds_per_step = math.inf  # as last measured; it sizes the first slice of a call
-        self._fits = False
+        self._advance, self._start = jax.jit(advance), jax.jit(lambda inputs: loop.start(inputs))
+        self._blank: Run | None = None
+        self._fits = self._compiled = False
+
+    def advance(self, inputs: Inputs, run: Run | None, until: int) -> tuple[Run, Result]:
+        """One slice. None begins a run: one program does both, which saves a dispatch."""
+        return self._advance(*self._arguments(inputs, run, until))
 
     def check_memory(self, inputs: Inputs) -> None:
         """Refuse a state too large for the device, before anything is compiled or allocated."""
         if not self._fits:
-            leaves = jax.tree.leaves(self.start.eval_shape(inputs))
-            _refuse_beyond_memory(2 * sum(leaf.size * leaf.dtype.itemsize for leaf in leaves))
-
-    def compile(self, inputs: Inputs, run: object) -> None:
-        """Compile ahead of the first slice, and refuse a step too large for the device."""
-        if not self._fits:
-            usage = self.advance.lower(inputs, run, np.int32(0)).compile().memory_analysis()
-            _refuse_beyond_memory(0 if usage is None else usage.temp_size_in_bytes)
+            _refuse_beyond_memory(2 * _bytes(self._start.eval_shape(inputs)))
             self._fits = True
+
+    def compile(self, inputs: Inputs) -> None:
+        """Compile ahead of the first slice, and refuse a step too large for the device."""
+        if not self._compiled:
+            usage = self._advance.lower(*self._arguments(inputs, None, 0)).compile().memory_analysis()
+            _refuse_beyond_memory(0 if usage is None else usage.temp_size_in_bytes)
+            self._compiled = True
+
+    def _arguments(self, inputs: Inputs, run: Run | None, until: int) -> tuple[Any, ...]:
+        state = self._placeholder(inputs) if run is None else run
+        return inputs, state, np.bool_(run is None), np.int32(min(until, MOST_EVALS))
+
+    def _placeholder(self, inputs: Inputs) -> Run:
+        if self._blank is not None:
+            return self._blank
+        zeros = jax.tree.map(_zeros_like, self._start.eval_shape(inputs))
+        # It is placed as a slice's output will be, or the second slice would compile again.
+        placed = [leaf.sharding for leaf in jax.tree.leaves(inputs) if getattr(leaf, "committed", False)]
+        if self.loop.mesh is not None:
+            return on_every_device(self.loop.mesh, zeros)
+        if placed and len(placed[0].device_set) == 1:
+            return jax.device_put(zeros, placed[0])
+        blank = jax.device_put(zeros)
+        if _bytes(blank) < 1e6:
+            self._blank = blank
+        return blank
+
+
+def _zeros_like(shape: jax.ShapeDtypeStruct) -> Any:
+    is_key = jnp.issubdtype(shape.dtype, jax.dtypes.prng_key)
+    return (jnp if is_key else np).zeros(shape.shape, shape.dtype)
+
+
+def _bytes(tree: Any) -> int:
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 
 program_for = functools.lru_cache(CACHED_FUNCTIONS)(Program)

@@ -14,7 +14,7 @@ import numpy as np
 from jaxfr._src.core.result import Result
 from jaxfr._src.core.solver import Status
 from jaxfr._src.run.checkpoint import Checkpoint
-from jaxfr._src.run.loop import MOST_EVALS, Inputs, Run
+from jaxfr._src.run.loop import MOST_EVALS, Inputs
 from jaxfr._src.run.processes import from_everyone, is_leader
 from jaxfr._src.run.program import Program
 
@@ -34,16 +34,14 @@ class Watch:
         return [name for name, value in vars(self).items() if value is not None and value is not False]
 
 
-def run_in_slices(
-    program: Program, inputs: Inputs, run: Run, watch: Watch, check: Callable[[], None]
-) -> Result:
-    """Carry `run` to its end. `check` raises whatever went wrong on the host during a slice."""
-    mesh, nit = program.loop.mesh, 0
-    checkpoint = None if watch.checkpoint is None else Checkpoint(watch.checkpoint, program, inputs)
+def run_in_slices(program: Program, inputs: Inputs, watch: Watch, check: Callable[[], None]) -> Result:
+    """Carry a run to its end. `check` raises whatever went wrong on the host during a slice."""
+    mesh, run, nit = program.loop.mesh, None, 0
+    checkpoint = None if watch.checkpoint is None else Checkpoint(watch.checkpoint, program.loop, inputs)
+    program.compile(inputs)
     if checkpoint:
-        run = checkpoint.resume(run)
+        run = checkpoint.resume(program.advance(inputs, None, 0)[0])
         nit = int(run.nit)
-    program.compile(inputs, run)
     deadline = time.monotonic() + (math.inf if watch.max_seconds is None else watch.max_seconds)
     # A fresh checkpoint is written after one step, so that a failure to write shows at once.
     steps = 1 if watch.asked_for() or mesh else _steps_for(SLICE_SECONDS, program.seconds_per_step)
@@ -51,7 +49,7 @@ def run_in_slices(
         try:
             while True:
                 began = time.monotonic()
-                run, result = program.advance(inputs, run, np.int32(min(nit + steps, MOST_EVALS)))
+                run, result = program.advance(inputs, run, nit + steps)
                 status, before, nit = int(np.asarray(result.status)), nit, int(np.asarray(result.nit))
                 now = time.monotonic()
                 check()
