@@ -22,6 +22,7 @@ with warnings.catch_warnings():
     import jaxopt
 
 HUGE = 1e100  # stands in for a value that is not finite
+SIDE = 10.0  # L-BFGS-B's first step has length 1, so it gets a cube that it does not cross at once
 
 
 class Scaled:
@@ -89,11 +90,13 @@ class Meter:
 
 
 def _descend(meter: Meter, u: np.ndarray, tight: bool) -> Any:
+    def stretched(v: np.ndarray) -> tuple[float, np.ndarray]:
+        value, grad = meter.value_and_grad(v / SIDE)
+        return value, grad / SIDE
+
     options = {"ftol": 1e-15, "gtol": 0, "maxcor": 20} if tight else {}
-    bounds = optimize.Bounds(0, 1)
-    return optimize.minimize(
-        meter.value_and_grad, u, jac=True, method="L-BFGS-B", bounds=bounds, options=options
-    )
+    found = optimize.minimize(stretched, SIDE * u, jac=True, bounds=optimize.Bounds(0, SIDE), options=options)
+    return optimize.OptimizeResult(found, x=found.x / SIDE)
 
 
 def multistart(meter: Meter, random: np.random.Generator, restart: int) -> None:
@@ -179,13 +182,11 @@ def evosax_cma(meter: Meter, random: np.random.Generator, restart: int) -> None:
 
 def jaxopt_starts(scaled: Scaled, starts: int, iterations: int, seed: Any, *args: Any) -> Any:
     """The best value of vmapped L-BFGS-B descents, and the gradients that they needed."""
-    solver = jaxopt.LBFGSB(
-        lambda u: scaled.smooth(u, *args), maxiter=iterations, tol=1e-7, implicit_diff=False
-    )
-    cube = jnp.zeros(scaled.n), jnp.ones(scaled.n)
-    state = jax.vmap(lambda u: solver.run(u, bounds=cube).state)(
-        jax.random.uniform(jax.random.key(seed), (starts, scaled.n))
-    )
+    options = {"maxiter": iterations, "tol": 1e-7, "implicit_diff": False}
+    solver = jaxopt.LBFGSB(lambda v: scaled.smooth(v / SIDE, *args), **options)
+    cube = jnp.zeros(scaled.n), jnp.full(scaled.n, SIDE)
+    points = SIDE * jax.random.uniform(jax.random.key(seed), (starts, scaled.n))
+    state = jax.vmap(lambda v: solver.run(v, bounds=cube).state)(points)
     return jnp.nanmin(state.value), jnp.sum(state.num_fun_eval)
 
 

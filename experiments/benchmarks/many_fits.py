@@ -13,7 +13,7 @@ from experiments.benchmarks.timing import compiled, timed
 from experiments.report import table
 from experiments.suites import Ringdowns
 
-FITS, SLOW_FITS = 1000, 100  # the peers, which are slower, get the first 100
+FITS, SLOW_FITS = 1000, 100  # the peers, which are slower, get the first 100 (jaxopt: 25)
 Rung = tuple[str, float, float, float]  # the settings, the share solved, seconds a fit, seconds to compile
 
 
@@ -60,12 +60,12 @@ def measure() -> str:
         ).fun
 
     def descents(starts: int, key: jax.Array, data: jax.Array) -> jax.Array:
-        return peers.jaxopt_starts(scaled, starts, 20, key, data)[0]
+        return peers.jaxopt_starts(scaled, starts, 60, key, data)[0]
 
-    evolutions = [(32, 60), (32, 80), (48, 80), (64, 80), (64, 120)]
+    evolutions = [(24, 60), (32, 60), (24, 80), (32, 80), (48, 80), (64, 80), (64, 120)]
     ladders = {
         "jaxfr": (
-            _batched(f"max_evals={m}", functools.partial(ours, m), fits, FITS) for m in range(400, 1300, 100)
+            _batched(f"max_evals={m}", functools.partial(ours, m), fits, FITS) for m in range(400, 1300, 50)
         ),
         "jaxfr, defaults": iter([_batched("", functools.partial(ours, None), fits, FITS)]),
         "evosax DE": (
@@ -78,8 +78,8 @@ def measure() -> str:
             for size, rounds in evolutions
         ),
         "jaxopt L-BFGS-B": (
-            _batched(f"{starts} starts", functools.partial(descents, starts), fits, SLOW_FITS)
-            for starts in (16, 24, 32)
+            _batched(f"{starts} starts", functools.partial(descents, starts), fits, SLOW_FITS // 4)
+            for starts in (24, 48)
         ),
     }
     found = {name: _first_good(ladder) for name, ladder in ladders.items()}

@@ -102,7 +102,7 @@ def make_box(lower: PyTree, upper: PyTree, x0: PyTree | None) -> tuple[Layout, B
     return slot[0]
 
 
-def _fingerprint(tree: PyTree) -> Hashable:
+def _fingerprint(tree: PyTree) -> Any:
     """Equal for equal bounds, or None if they are traced, large or not plain numbers."""
     leaves, structure = jax.tree.leaves(tree), structure_of(tree)
     if len(leaves) > 256 or is_traced(leaves) or not all(map(is_numeric, leaves)):

@@ -25,6 +25,11 @@ def start(dtype: jnp.dtype) -> Evidence:
     return Evidence(zero, zero + jnp.inf, zero, zero + jnp.inf)
 
 
+def is_easy(evidence: Evidence) -> jax.Array:
+    """Whether random starts keep finding the best minimum."""
+    return (evidence.weight > 0) & (evidence.misses < 24)
+
+
 def _tries_wanted(n: int) -> int:
     """More coordinates hide more small basins, until random starts cannot hope to hit them."""
     return min(max(2 * n * n, 32), 160) if n <= 32 else 20

@@ -100,5 +100,5 @@ class Memetic(Settings):
 
     def _turns(self, search: Search) -> jax.Array:
         ready = search.epoch.started + search.epoch.number > 3
-        easy = (search.evidence.weight > 0.2) & (search.epoch.number == 0)
+        easy = evidence.is_easy(search.evidence)
         return self._allowed()[len(moves.MOVES) :] & ready & scouts.turns(search.scouts, search.step, easy)
