@@ -16,10 +16,11 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 
 benchmark paper ablation: $(VENV)/.peers
-	$(BIN)/python -m experiments.$@
+	$(BIN)/python -m experiments.$@ $(ARGS)
 
 notebooks: $(VENV)/.dev
-	PATH="$(abspath $(BIN)):$$PATH" jupytext --to ipynb --execute notebooks/*.py
+	$(BIN)/jupytext --to ipynb notebooks/*.py
+	$(BIN)/jupyter-execute --inplace --kernel_name python3 notebooks/*.ipynb
 
 $(VENV)/.base: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

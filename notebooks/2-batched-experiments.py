@@ -27,7 +27,7 @@ def loss(x, observed):
 
 
 def fit(observed, key):
-    return jaxfr.minimize(loss, [0, 1, 0], [3, 30, 2 * np.pi], args=(observed,), key=key, max_evals=800)
+    return jaxfr.minimize(loss, [0, 1, 0], [3, 30, 2 * np.pi], args=(observed,), key=key, max_evals=1500)
 
 
 true = random.uniform([1, 2, 0.5], [2, 29, 5.8], (2000, 3))

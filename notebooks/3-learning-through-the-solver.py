@@ -13,7 +13,7 @@ import optax
 import jaxfr
 
 jax.config.update("jax_enable_x64", True)
-anchors, true_stiffness = jnp.linspace(-3, 3, 32), 6.0
+anchors, true_stiffness = jnp.linspace(-3, 3, 32), 3.0
 
 
 def energy(x, anchor, stiffness):
@@ -75,5 +75,5 @@ plt.show()
 
 # %%
 for anchor in (0.3, 0.5):
-    result = jaxfr.minimize(energy, -4, 4, args=(anchor, 6.0))
-    print(anchor, "trusted:", jaxfr.check_derivative(energy, -4, 4, result, args=(anchor, 6.0)).trusted)
+    result = jaxfr.minimize(energy, -4, 4, args=(anchor, 3.0))
+    print(anchor, "trusted:", jaxfr.check_derivative(energy, -4, 4, result, args=(anchor, 3.0)).trusted)

@@ -12,11 +12,11 @@ def loss(params):
     return jnp.sum(jnp.array([1.0, 20.0]) * (params["w"] - 2) ** 2) + (params["b"] - params["w"][0]) ** 2
 
 
-def train(optimiser, steps=60, fun=loss, **extra):
+def train(optimiser, steps=60, fun=loss, traces=1, **extra):
     chex.clear_trace_counter()
 
     @jax.jit
-    @chex.assert_max_traces(n=1)
+    @chex.assert_max_traces(n=traces)
     def step(params, state):
         value, grad = optax.value_and_grad_from_state(fun)(params, state=state, **extra)
         updates, state = optimiser.update(grad, state, params, value=value, grad=grad, value_fn=fun, **extra)
@@ -45,9 +45,14 @@ def test_the_value_falls_and_never_rises(make):
 
 
 def test_fletcher_reeves_works_with_optaxs_own_line_search():
+    # optax's state for it starts weakly typed, which costs a second trace.
     search = optax.scale_by_zoom_linesearch(30, curv_rtol=0.1)
     assert (
-        loss(train(optax.chain(jaxfr.optax.scale_by_fletcher_reeves(), optax.scale(-1), search), 20)[-1])
+        loss(
+            train(optax.chain(jaxfr.optax.scale_by_fletcher_reeves(), optax.scale(-1), search), 20, traces=2)[
+                -1
+            ]
+        )
         < 1e-10
     )
 

@@ -54,8 +54,8 @@ class Credit(NamedTuple):
 
     def choose(self, u: jax.Array, allowed: jax.Array) -> jax.Array:
         """A move, with odds that follow reward for cost. Every allowed move keeps some chance."""
-        rate = allowed * (self.reward + 0.05) / self.ticks
-        odds = rate / jnp.sum(rate) + 0.05 * allowed
+        rate = jnp.where(allowed, (self.reward + 0.05) / self.ticks, 0)
+        odds = jnp.where(allowed, rate / jnp.sum(rate) + 0.05, 0)
         edges = jnp.sum(jnp.tril(jnp.broadcast_to(odds, (len(MOVES),) * 2)), axis=1)
         return jnp.sum(edges[:-1] <= u * edges[-1], dtype=jnp.int32)
 
