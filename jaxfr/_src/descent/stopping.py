@@ -39,7 +39,7 @@ class Stopping(Settings):
     max_gtol: float = traced(0.0)
     gtol: float = traced(0.0)
     xtol: float = traced(0.0)
-    stall: float = traced(20.0)
+    stall: float = traced(30.0)
     max_iter: float = traced(1000.0)
 
     def __post_init__(self) -> None:

@@ -38,7 +38,7 @@ class GeneticLineSearch(Settings):
     generations: int = 20
     crossover_rate: float = traced(0.9)
     mutation_rate: float = traced(0.15)
-    mutation_decay: float = traced(2.0)
+    mutation_decay: float = traced(0.5)
     ranking_base: float = traced(0.9)
     selection: Callable[..., jax.Array] = exponential_ranking
     crossover: Callable[..., tuple[jax.Array, jax.Array]] = arithmetic_crossover
