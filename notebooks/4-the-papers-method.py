@@ -15,7 +15,7 @@ import jaxfr
 jax.config.update("jax_enable_x64", True)
 problem = jaxfr.problems.get("rastrigin", 2, shift=1)
 box = problem.lower, problem.upper
-jaxfr.plot.line_search(problem.fun, *box, x=[4.2, 4.2])
+jaxfr.plot.line_search(problem.fun, *box, x=[-3.8, -3.85])
 plt.show()
 
 # %% [markdown]
@@ -53,5 +53,5 @@ solvers = {
     "scaling": jaxfr.PBFRM(generations=5, line_search=jaxfr.GeneticLineSearch(mutation=scaling_mutation)),
 }
 valley = jaxfr.problems.get("zakharov", 10, shift=0)
-rows = jaxfr.study.run(solvers, [valley], keys=20, tolerance=1e-8, stop_at_target=True)
+rows = jaxfr.study.run(solvers, [valley], keys=20, tolerance=1e-6, stop_at_target=True)
 pd.DataFrame(jaxfr.study.summarise(rows))[["solver", "solved", "mean", "cost"]]
