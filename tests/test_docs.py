@@ -3,6 +3,7 @@
 import re
 
 import jax
+import numpy as np
 import pytest
 
 import jaxfr
@@ -18,7 +19,7 @@ EXAMPLE = re.compile(r"```python\n(.*?)```\n(?:```text\n(.*?)```)?", re.DOTALL)
 def test_examples(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": __name__}
-    with jax.enable_x64("jax_enable_x64" in page.read_text()):
+    with jax.enable_x64("jax_enable_x64" in page.read_text()), np.printoptions():
         for code, output in EXAMPLE.findall(page.read_text()):
             exec(code, names)
             assert capsys.readouterr().out == output
