@@ -23,7 +23,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
     parser.add_argument("--nist", type=Path, help="the folder of NIST's .dat files")
     parser.add_argument("--keys", type=int, default=3, help="runs for each hard problem")
-    parser.add_argument("--seconds", type=float, default=3, help="the time limit of one such run")
+    parser.add_argument("--seconds", type=float, default=2, help="the time limit of one such run")
     parser.add_argument("--out", type=Path, default=OUT)
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)

@@ -25,9 +25,10 @@ class Program:
 
         self.loop = loop
         self.seconds_per_step = math.inf  # as last measured; it sizes the first slice of a call
-        self._advance, self._start = jax.jit(advance), jax.jit(lambda inputs: loop.start(inputs))
+        self._advance = jax.jit(advance)
+        self._shapes: Any = None
         self._blank: Run | None = None
-        self._fits = self._compiled = False
+        self._compiled = False
 
     def advance(self, inputs: Inputs, run: Run | None, until: int) -> tuple[Run, Result]:
         """One slice. None begins a run: one program does both, which saves a dispatch."""
@@ -35,9 +36,10 @@ class Program:
 
     def check_memory(self, inputs: Inputs) -> None:
         """Refuse a state too large for the device, before anything is compiled or allocated."""
-        if not self._fits:
-            _refuse_beyond_memory(2 * _bytes(self._start.eval_shape(inputs)))
-            self._fits = True
+        if self._shapes is None:
+            shapes = jax.make_jaxpr(self.loop.start, return_shape=True)(inputs)[1]
+            _refuse_beyond_memory(2 * _bytes(shapes))
+            self._shapes = shapes
 
     def compile(self, inputs: Inputs) -> None:
         """Compile ahead of the first slice, and refuse a step too large for the device."""
@@ -53,7 +55,7 @@ class Program:
     def _placeholder(self, inputs: Inputs) -> Run:
         if self._blank is not None:
             return self._blank
-        zeros = jax.tree.map(_zeros_like, self._start.eval_shape(inputs))
+        zeros = jax.tree.map(_zeros_like, self._shapes)
         # It is placed as a slice's output will be, or the second slice would compile again.
         placed = [leaf.sharding for leaf in jax.tree.leaves(inputs) if getattr(leaf, "committed", False)]
         if self.loop.mesh is not None:
