@@ -76,7 +76,7 @@ def test_minima_are_stationary_distinct_and_in_order():
 
 
 def test_patience_buys_more_search_and_can_spend_a_whole_budget():
-    assert on_ripples(solver=jaxfr.Memetic(patience=3)).nfev > 2 * on_ripples().nfev
+    assert on_ripples(solver=jaxfr.Memetic(patience=3)).njev > 2 * on_ripples().njev
     result = on_ripples(solver=jaxfr.Memetic(patience=np.inf), max_evals=100_000)
     assert 99_800 < result.nfev <= 100_000 and result.status == jaxfr.Status.MAX_EVALS
 

@@ -19,8 +19,8 @@ class Memetic(Settings):
     """Gradient descents whose starts are bred from the minima found so far. It stops by itself.
 
     Attributes:
-      patience: how much evidence it wants that nothing lower is left. 2 searches about twice as
-        long; inf spends all of `max_evals`.
+      patience: how much evidence it wants that nothing lower is left. 3 makes about twice as
+        many descents; inf spends all of `max_evals`.
       lanes: how many descents run side by side. None is one for each device. More lanes cost
         more evaluations on an easy problem, and fill a GPU.
       direction: "quasi-newton", "fletcher-reeves" or "polak-ribiere".
