@@ -51,32 +51,31 @@ def minimize(
 ) -> Result:
     """Find the global minimum of `fun` on a box. It can be jitted, vmapped and differentiated.
 
-        Args:
-          fun: `fun(x, *args) -> scalar`, written with jax.numpy.
-          lower, upper: the bounds, both required: scalars, arrays or pytrees, broadcast against each
-            other and `x0`. A list or tuple of numbers is one vector. Infinite bounds need `x0`.
-          x0: a guess. It joins the population, and gives x its shape when the bounds are scalars.
-          args: passed on to `fun`. New values never recompile.
-          solver: None is `Memetic()`.
-          key: an int, a typed key or a legacy PRNGKey.
-          max_evals: a cap on `result.nfev`.
-          target: stop once a value is at most this. It never steers the search.
-          has_aux: `fun` returns `(value, aux)`.
-          stochastic: `fun` is called as `fun(x, *args, key=...)`.
-          chunk_size: the most points of one problem evaluated at once.
-          mesh: spread the evaluations over these devices.
-          progress: show a progress bar.
-          callback: gets the `Result` so far after each iteration; a true answer stops the run.
-          max_seconds: stop after this long, not counting compilation.
-          checkpoint: a file to save to as the run goes, and to resume from if it exists.
+    Args:
+      fun: `fun(x, *args) -> scalar`, written with jax.numpy.
+      lower, upper: the bounds, both required: scalars, arrays or pytrees, broadcast against each
+        other and `x0`. A list or tuple of numbers is one vector. Infinite bounds need `x0`.
+      x0: a guess. It joins the population, and gives x its shape when the bounds are scalars.
+      args: passed on to `fun`. New values never recompile.
+      solver: None is `Memetic()`.
+      key: an int, a typed key or a legacy PRNGKey.
+      max_evals: a cap on `result.nfev`.
+      target: stop once a value is at most this. It never steers the search.
+      has_aux: `fun` returns `(value, aux)`.
+      stochastic: `fun` is called as `fun(x, *args, key=...)`.
+      chunk_size: the most points of one problem evaluated at once.
+      mesh: spread the evaluations over these devices.
+      progress: show a progress bar.
+      callback: gets the `Result` so far after each iteration; a true answer stops the run.
+      max_seconds: stop after this long, not counting compilation.
+      checkpoint: a file to save to as the run goes, and to resume from if it exists.
 
-        The last four need a call that is not being traced.
+    The last four need a call that is not being traced.
 
-        >>> import jax
-    import jax.numpy as jnp, jaxfr
-        >>> result = jaxfr.minimize(lambda x: jnp.sum(x**2 - jnp.cos(9 * x)), [-3, -1], [2, 4])
-        >>> bool(result.success), round(float(result.fun), 4)
-        (True, -2.0)
+    >>> import jax.numpy as jnp, jaxfr
+    >>> result = jaxfr.minimize(lambda x: jnp.sum(x**2 - jnp.cos(9 * x)), [-3, -1], [2, 4])
+    >>> bool(result.success), round(float(result.fun), 4)
+    (True, -2.0)
     """
     solver = _checked_solver(solver)
     watch = _checked_watch(progress, callback, max_seconds, checkpoint)
