@@ -30,10 +30,8 @@ class Without(jaxfr.Memetic):
 
 def cost_to_solve(task: suites.Task, solver: jaxfr.Solver, key: int) -> float:
     """inf for a run that fails."""
-    problem, limits = task.problem, {"target": task.target, "max_evals": task.cap}
-    result = jaxfr.minimize(problem.fun, problem.lower, problem.upper, solver=solver, key=key, **limits)
-    cost = float(result.nfev + 2 * result.njev)
-    return cost if result.fun <= task.target and cost <= task.cap else np.inf
+    solved, cost = task.attempt(key, solver)
+    return cost if solved else np.inf
 
 
 def main() -> None:
@@ -46,13 +44,12 @@ def main() -> None:
     variants = {"nothing": Without()} | {name: Without(part=float(i)) for i, name in enumerate(PARTS) if i}
     runs: dict[str, dict[str, list[tuple[float, int]]]] = {name: {} for name in variants}
     for task in suites.tasks(options.suites, options.nist):
-        costs = {"nothing": [cost_to_solve(task, Without(), key) for key in range(options.keys)]}
-        if np.isfinite(costs["nothing"]).any():  # a problem that is out of reach shows nothing
-            for name, solver in variants.items():
-                costs.setdefault(name, []).extend(
-                    cost_to_solve(task, solver, key) for key in range(len(costs[name]), options.keys)
-                )
-                runs[name].setdefault(task.suite, []).extend((cost, task.cap) for cost in costs[name])
+        costs = {}
+        for name, solver in variants.items():
+            costs[name] = [cost_to_solve(task, solver, key) for key in range(options.keys)]
+            if not np.isfinite(costs["nothing"]).any():
+                break  # a problem that is out of reach shows nothing
+            runs[name].setdefault(task.suite, []).extend((cost, task.cap) for cost in costs[name])
         print(task.problem.name, {name: float(np.median(found)) for name, found in costs.items()}, flush=True)
 
     def cell(mine: list[tuple[float, int]], whole: list[tuple[float, int]]) -> str:

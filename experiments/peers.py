@@ -59,6 +59,7 @@ class Meter:
     def __init__(self, scaled: Scaled, target: float, cap: float, seconds: float, args: Any = ()) -> None:
         self.scaled, self.target, self.cap, self.args = scaled, target, cap, args
         self.cost, self.solved, self.deadline = 0, False, time.perf_counter() + seconds
+        self.record = np.inf  # the lowest polished value, which multistart keeps between its starts
 
     def charge(self, cost: int, best: float) -> None:
         self.cost += cost
@@ -102,8 +103,8 @@ def _descend(meter: Meter, u: np.ndarray, tight: bool) -> Any:
 def multistart(meter: Meter, random: np.random.Generator, restart: int) -> None:
     """Each start gets SciPy's tolerances, and one that sets a record is taken on to full precision."""
     found = _descend(meter, random.random(meter.scaled.n), tight=False)
-    if found.fun < vars(meter).get("record", np.inf):
-        vars(meter)["record"] = _descend(meter, found.x, tight=True).fun
+    if found.fun < meter.record:
+        meter.record = _descend(meter, found.x, tight=True).fun
 
 
 def dual_annealing(meter: Meter, random: np.random.Generator, restart: int) -> None:

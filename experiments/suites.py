@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+import jaxfr
 from jaxfr import problems
 from jaxfr.problems import Problem
 
@@ -21,6 +22,14 @@ class Task(NamedTuple):
     problem: Problem
     target: float
     cap: int  # a run that costs more has not solved it
+
+    def attempt(self, key: int, solver: jaxfr.Solver | None = None) -> tuple[bool, int]:
+        """Whether one jaxfr run solves it, and what that run costs."""
+        problem, limits = self.problem, {"target": self.target, "max_evals": self.cap}
+        result = jaxfr.minimize(problem.fun, problem.lower, problem.upper, solver=solver, key=key, **limits)
+        value, nfev, njev = jax.device_get((result.fun, result.nfev, result.njev))
+        cost = int(nfev + 2 * njev)
+        return bool(value <= self.target and cost <= self.cap), cost
 
 
 def tasks(names: list[str], nist_folder: Path | None, seed: int = 0) -> Iterator[Task]:

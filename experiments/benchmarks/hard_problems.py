@@ -6,7 +6,6 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -19,10 +18,7 @@ Row = dict[str, Any]
 
 
 def _ours(task: suites.Task, key: int, seconds: float) -> tuple[bool, int]:
-    problem, limits = task.problem, {"max_evals": task.cap, "target": task.target}
-    result = jaxfr.minimize(problem.fun, problem.lower, problem.upper, key=key, **limits)
-    value, nfev, njev = jax.device_get((result.fun, result.nfev, result.njev))
-    return bool(value <= task.target and nfev + 2 * njev <= task.cap), int(nfev + 2 * njev)
+    return task.attempt(key)
 
 
 def _theirs(peer: Any, scaled: peers.Scaled, task: suites.Task, key: int, seconds: float) -> tuple[bool, int]:

@@ -45,6 +45,11 @@ class Layout:
         raise IndexError(index)
 
 
+def as_rows(population: PyTree) -> np.ndarray:
+    """A concrete population as (m, n): the inverse of `Layout.unflatten` for one leading axis."""
+    return np.concatenate([np.reshape(leaf, (len(leaf), -1)) for leaf in jax.tree.leaves(population)], axis=1)
+
+
 def broadcast(**trees: PyTree) -> tuple[Layout, dict[str, Any]]:
     """Broadcast named pytrees against each other, and flatten each to a vector.
 

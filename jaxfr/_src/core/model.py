@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxfr._src.core.host import HostFunction, noticing
 from jaxfr._src.core.layout import Layout
-from jaxfr._src.core.trees import PyTree, combine, is_numeric, is_traced, partition
+from jaxfr._src.core.trees import PyTree, combine, is_data, is_numeric, is_traced, partition
 
 CACHED_FUNCTIONS = 32
 Data = tuple[list[Any], list[Any]]  # the values that fun closes over, and the numbers in args
@@ -81,7 +81,7 @@ def make_model(
         raise TypeError(f"fun must be a function, called as fun(x, *args); got {fun!r}.")
     tree = (fun, args if isinstance(args, tuple) else (args,))
     # An int in args is traced, unless fun needs its value: for a shape, say.
-    for traced in (is_numeric, lambda leaf: is_numeric(leaf) and not isinstance(leaf, int)):
+    for traced in (is_numeric, is_data):
         numbers, static = partition(tree, traced)
         types = tuple(jax.typeof(number) for number in numbers)
         int_is_traced = any(isinstance(number, int) for number in numbers)

@@ -52,6 +52,11 @@ def is_numeric(leaf: Any) -> bool:
     return isinstance(leaf, _NUMBERS) and not isinstance(leaf, bool)
 
 
+def is_data(leaf: Any) -> bool:
+    """Whether a leaf is numeric and no Python int, which a function may need as a size."""
+    return is_numeric(leaf) and not isinstance(leaf, int)
+
+
 class _ByIdentity:
     """Lets an unhashable object be part of a cache key."""
 

@@ -80,19 +80,17 @@ def advance(
     stayed = (lane.x, lane.value, lane.grad, shorter, lane.informed, jnp.ones_like(stretch), lane.gain)
     x, value, grad, step, informed, stretch, gain = select(accept, moved, stayed)
     memory = select(accept, memory, lane.memory)
-    lane = Lane(
-        x,
-        value,
-        grad,
-        step,
-        lane.log_range,
-        memory,
-        informed,
-        stretch,
-        jnp.where(fresh, value, lane.first_value),
-        gain,
-        lane.ticks + 1,
-        lane.done,
+    lane = lane._replace(
+        x=x,
+        value=value,
+        grad=grad,
+        step=step,
+        memory=memory,
+        informed=informed,
+        stretch=stretch,
+        first_value=jnp.where(fresh, value, lane.first_value),
+        gain=gain,
+        ticks=lane.ticks + 1,
     )
     return lane._replace(done=_is_over(box, lane, tolerance))
 

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfr._src.core.layout import as_rows
 from jaxfr._src.core.result import Result
 from jaxfr._src.core.solver import Status
 from jaxfr._src.core.tally import Tally
@@ -99,8 +100,7 @@ class Checkpoint:
         tally = Tally(x, result.fun, aux, result.nfev, result.njev, result.bad_grads)
         if (notes["solver"], notes["state"]) == (self._notes["solver"], _outline(_private(fresh))):
             state = jax.tree.unflatten(jax.tree.structure(_private(fresh)), private["state"])
-            rows = [leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(result.population)]
-            state = state._replace(population=np.concatenate(rows, axis=1), values=result.population_fun)
+            state = state._replace(population=as_rows(result.population), values=result.population_fun)
             if notes["rates"] != self._notes["rates"]:  # its stopping test has to be met anew
                 state = state._replace(status=np.int32(Status.RUNNING))
         else:

@@ -16,7 +16,7 @@ import numpy as np
 from jaxfr._src.core.result import Result
 from jaxfr._src.core.settings import is_rate, whole_number
 from jaxfr._src.core.solver import Solver, Status
-from jaxfr._src.core.trees import combine, is_numeric, partition
+from jaxfr._src.core.trees import combine, is_data, is_numeric, partition
 from jaxfr._src.minimize import minimize
 from jaxfr._src.problems.catalogue import Problem
 from jaxfr._src.run.storage import FilePath, check_writable, replacing
@@ -108,14 +108,12 @@ def summarise(rows: Iterable[Row]) -> list[Row]:
                 "dim": dim,
                 "runs": len(group),
                 "solved": mean.pop("solved"),
-            }
-            | {
                 "mean": float(values.mean()),
                 "sd": spread,
                 "best": float(values.min()),
                 "worst": float(values.max()),
+                **mean,
             }
-            | mean
         )
     return summary
 
@@ -132,7 +130,7 @@ class _Batches:
 
     def run(self, solver: Solver, problem: Problem, target: float) -> tuple[Result, dict[str, float]]:
         rates, solver_rest = partition(solver, is_rate)
-        data, fun_rest = partition(problem.fun, lambda leaf: is_numeric(leaf) and not isinstance(leaf, int))
+        data, fun_rest = partition(problem.fun, is_data)
         bounds = problem.lower, problem.upper
 
         def batch(rates: list[Any], data: list[Any], target: jax.Array) -> Result:
@@ -188,8 +186,10 @@ def _digest(*things: Any) -> str:
     for thing in things:
         leaves, structure = jax.tree.flatten(vars(thing) if isinstance(thing, Problem) else thing)
         for part in (structure, *leaves):
-            text = re.sub(r" at 0x\w+", "", repr(part)).encode()
-            digest.update(np.asarray(part).tobytes() if is_numeric(part) else text)
+            if is_numeric(part):
+                digest.update(np.asarray(part).tobytes())
+            else:
+                digest.update(re.sub(r" at 0x\w+", "", repr(part)).encode())
     return digest.hexdigest()[:16]
 
 

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import BoundaryNorm
 
 from jaxfr._src.core.keys import solver_key
+from jaxfr._src.core.layout import as_rows
 from jaxfr._src.core.objective import Objective
 from jaxfr._src.core.result import Result
 from jaxfr._src.core.trees import PyTree
@@ -73,13 +74,9 @@ def landscape(
 
 def _members(step: Result | PyTree) -> np.ndarray:
     """A population as (m, n). Empty places are NaN, and so are not drawn."""
-    leaves = jax.tree.leaves(step.population if isinstance(step, Result) else step)
-    members = np.concatenate([np.reshape(leaf, (len(leaf), -1)) for leaf in leaves], axis=1)
-    return (
-        np.where(np.isfinite(step.population_fun)[:, None], members, np.nan)
-        if isinstance(step, Result)
-        else members
-    )
+    if not isinstance(step, Result):
+        return as_rows(step)
+    return np.where(np.isfinite(step.population_fun)[:, None], as_rows(step.population), np.nan)
 
 
 def line_search(
@@ -95,7 +92,8 @@ def line_search(
 ) -> Axes:
     """One genetic line search along the steepest-descent ray from x, coloured by generation."""
     objective = Objective.of(fun, lower, upper, x0=x, args=args)
-    box, blank, start = objective.box, objective.new_tally(), objective.new_tally().x
+    box, blank = objective.box, objective.new_tally()
+    start = blank.x
     ray = across(box.project(start, -objective.values_and_grads(blank, start[None])[2][0]), box.scale)
 
     def phi(steps: jax.Array) -> jax.Array:

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 from jaxfr._src.core.box import Box
 from jaxfr._src.solvers.memetic.pool import Points, same_place
 
+FEW = 32  # coordinates: up to this many, more evidence is cheap and worth asking for
+
 
 class Evidence(NamedTuple):
     weight: jax.Array  # the run ends when this reaches `patience`
@@ -32,7 +34,7 @@ def is_easy(evidence: Evidence) -> jax.Array:
 
 def _tries_wanted(n: int) -> int:
     """More coordinates hide more small basins, until random starts cannot hope to hit them."""
-    return min(max(2 * n * n, 32), 160) if n <= 32 else 20
+    return min(max(2 * n * n, 32), 160) if n <= FEW else 20
 
 
 def _is_zero(evidence: Evidence, value: jax.Array) -> jax.Array:
@@ -95,5 +97,5 @@ def of_population(
     x, value = population.x[leader], population.value[leader]
     agrees = ties(evidence, value, tolerance) | same_place(box, x[None], minima.x[:1])[0, 0]
     # In few dimensions, two populations can fall for the same decoy, and a third costs little.
-    agreement = 1 / 3 if len(x) <= 32 else 1 / 2
+    agreement = 1 / 3 if len(x) <= FEW else 1 / 2
     return jnp.where(agrees & ~first & jnp.isfinite(value), agreement, 1 / 12).astype(value.dtype)
