@@ -92,7 +92,7 @@ class Objective:
         """The values at (m, n) points."""
 
         def block(tally: Tally, points: jax.Array) -> tuple[Tally, jax.Array]:
-            values, aux = jax.vmap(self._model, (0, None, None))(points, self._data, self._noise)
+            values, aux = self._model.at_points(points, self._data, self._noise)
             return _record(tally, points, values, aux)
 
         return self._run(block, tally, self._inside(points))
@@ -101,8 +101,7 @@ class Objective:
         """The values and gradients at (m, n) points."""
 
         def block(tally: Tally, points: jax.Array) -> tuple[Tally, Any]:
-            evaluate = jax.vmap(self._model.value_and_grad, (0, None, None))
-            (values, aux), grads = evaluate(points, self._data, self._noise)
+            (values, aux), grads = self._model.with_grads_at_points(points, self._data, self._noise)
             tally, values = _record(tally, points, values, aux)
             return _clean(tally._replace(njev=tally.njev + len(points)), values, grads)
 

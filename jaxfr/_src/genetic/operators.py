@@ -3,10 +3,12 @@
 import jax
 import jax.numpy as jnp
 
+_FEW = 256
+
 
 def ranks(values: jax.Array) -> jax.Array:
     """Each value's place in order, 0 for the lowest. Ties go to the earlier."""
-    if len(values) > 256:
+    if len(values) > _FEW:
         return jnp.argsort(jnp.argsort(values)).astype(jnp.int32)
     # Comparing all pairs is ten times faster than a sort at this size.
     index = jnp.arange(len(values), dtype=jnp.int32)
@@ -16,8 +18,10 @@ def ranks(values: jax.Array) -> jax.Array:
 
 def order(values: jax.Array) -> jax.Array:
     """The indices that sort `values`."""
+    if len(values) > _FEW:
+        return jnp.argsort(values).astype(jnp.int32)
     index = jnp.arange(len(values), dtype=jnp.int32)
-    return jnp.zeros_like(index).at[ranks(values)].set(index, unique_indices=True, mode="promise_in_bounds")
+    return jnp.sum(jnp.where(ranks(values)[:, None] == index, index[:, None], 0), axis=0, dtype=jnp.int32)
 
 
 def exponential_ranking(key: jax.Array, values: jax.Array, count: int, base: jax.Array | float) -> jax.Array:

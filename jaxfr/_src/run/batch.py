@@ -11,13 +11,16 @@ import jax
 from jax.sharding import PartitionSpec
 
 from jaxfr._src.core.trees import PyTree
+from jaxfr._src.cpu.kernels import in_few_kernels
+
+MANY = 64  # members: enough to repay the longer compilation of one kernel for a whole run
 
 
 def batchable(solve: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
     traced_once = jax.jit(solve)
-    wrapped = jax.custom_batching.custom_vmap(traced_once)
+    alone = jax.custom_batching.custom_vmap(in_few_kernels(traced_once))
+    among_many = jax.custom_batching.custom_vmap(in_few_kernels(traced_once, with_objective=True))
 
-    @wrapped.def_vmap
     def over_batch(size: int, batched: Any, inputs: PyTree) -> tuple[PyTree, PyTree]:
         (leaves, structure), flags = jax.tree.flatten(inputs), jax.tree.leaves(batched)
         rows = {i: leaf for i, leaf in enumerate(leaves) if flags[i]}
@@ -28,7 +31,7 @@ def batchable(solve: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
                 return jax.tree.unflatten(structure, [(row | shared)[i] for i in range(len(leaves))])
 
             def in_turn() -> PyTree:
-                return jax.lax.map(lambda row: wrapped(member(row)), rows)
+                return jax.lax.map(lambda row: (among_many if size >= MANY else alone)(member(row)), rows)
 
             def in_lockstep() -> PyTree:
                 return jax.vmap(lambda row: traced_once(member(row)))(rows)
@@ -45,7 +48,9 @@ def batchable(solve: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
             outputs = run(rows, shared, lockstep=_may_be_sharded())
         return outputs, jax.tree.map(lambda _: True, outputs)
 
-    return wrapped
+    alone.def_vmap(over_batch)
+    among_many.def_vmap(over_batch)
+    return alone
 
 
 def _may_be_sharded() -> bool:

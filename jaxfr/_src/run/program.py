@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxfr._src.core.model import CACHED_FUNCTIONS
 from jaxfr._src.core.result import Result
+from jaxfr._src.cpu.kernels import in_few_kernels
 from jaxfr._src.run.loop import MOST_EVALS, Inputs, Loop, Run
 from jaxfr._src.run.processes import on_every_device
 
@@ -25,7 +26,7 @@ class Program:
 
         self.loop = loop
         self.seconds_per_step = math.inf  # as last measured; it sizes the first slice of a call
-        self._advance = jax.jit(advance)
+        self._advance = jax.jit(in_few_kernels(advance))
         self._shapes: Any = None
         self._blank: Run | None = None
         self._compiled = False

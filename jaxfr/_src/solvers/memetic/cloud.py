@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxfr._src.core.objective import Objective
 from jaxfr._src.core.tally import Tally
+from jaxfr._src.descent.directions import dot
 from jaxfr._src.genetic.operators import ranks
 
 BATCH = 32
@@ -65,7 +66,7 @@ def advance(
     )
     eps = jnp.finfo(u.dtype).eps
     z = 2**0.5 * jax.lax.erf_inv((2 * u - 1) * (1 - eps))
-    steps = z if shape is None else jnp.dot(z, shape.T, precision="highest")
+    steps = z if shape is None else dot(z[:, None], shape)
     points = box.at(_mirrored(mean + size * steps))
     tally, values = objective.values(tally, points)
     rank = ranks(values)
@@ -79,8 +80,8 @@ def advance(
     if shape is not None:
         one = 2 / ((n + 1.3) ** 2 + _MASS)
         many = min(1 - one, 2 * (_MASS - 2 + 1 / _MASS) / ((n + 2) ** 2 + _MASS))
-        pull = one * jnp.sum(shape * path, axis=1)[:, None] * path
-        pull += many * jnp.dot((weights * steps).T, z, precision="highest")
+        pull = one * dot(shape, path)[:, None] * path
+        pull += many * jnp.sum((weights * steps)[:, :, None] * z[:, None], axis=0)
         shape = (1 - (one + many) / 2) * shape + pull / 2
     size = jnp.minimum(size * jnp.exp(path_rate / 2 * (jnp.sum(path**2) / n - 1)), 1e3)
 
