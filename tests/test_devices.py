@@ -34,7 +34,7 @@ def test_it_lowers_for_cuda_and_tpu_batched_and_differentiated(solver):
 
     program = jax.jit(jax.vmap(jax.grad(solve)))
     code = jax.export.export(program, platforms=["cuda", "tpu"])(np.zeros(17, np.float32)).mlir_module()
-    assert "callback" not in code
+    assert "callback" not in code and "inlineable" not in code  # nor a hint meant for a CPU
     assert "tensor<17xi1>" in code  # members run side by side, each with its own stopping flag
 
 

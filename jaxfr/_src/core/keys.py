@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.random import define_prng_impl
 
+from jaxfr._src.core.tracing import inline
+
 
 def key_words(key: Any) -> Any:
     """Two uint32 words, which are the same for 7, `jax.random.key(7)` and `jax.random.PRNGKey(7)`."""
@@ -55,10 +57,12 @@ def _counters(shape: Sequence[int]) -> jax.Array:
     return jax.lax.iota(np.uint32, math.prod(shape)).reshape(shape)
 
 
+@inline
 def _derive(key: jax.Array, counter: jax.Array, purpose: int) -> jax.Array:
     return _hash(key, 2 * counter[..., None] + _counters((2,)), purpose)
 
 
+@inline
 def _random_bits(key: jax.Array, bit_width: int, shape: Sequence[int]) -> jax.Array:
     word = _hash(key, _counters(shape), 0).astype(f"uint{bit_width}")
     return word if bit_width < 64 else word << 32 | word  # 2**32 values are plenty for a search

@@ -1,5 +1,7 @@
 """Which operations can share a kernel. XLA aborts on a kernel that has to call a library."""
 
+import functools
+import math
 from typing import Any
 
 import jax
@@ -33,16 +35,19 @@ def inner_equations(equation: Any) -> list[Any]:
     return [inner for jaxpr in jaxprs_in_params(equation.params) for inner in jaxpr.eqns]
 
 
-def fits(equation: Any, with_objective: bool) -> bool:
+def length_in_kernel(equation: Any, with_objective: bool) -> float:
+    """How many operations it brings to a kernel, or inf if it cannot be in one."""
+    name = equation.primitive.name
     if equation.effects or (is_objective(equation) and not with_objective):
-        return False
-    return (
-        (equation.primitive.name in PLAIN or equation.primitive.name in NESTED)
-        and all(_is_small(atom.aval) for atom in (*equation.invars, *equation.outvars))
-        and all(fits(inner, with_objective) for inner in inner_equations(equation))
-    )
+        return math.inf
+    if not all(_is_small(atom.aval) for atom in (*equation.invars, *equation.outvars)):
+        return math.inf
+    if name in NESTED:
+        return sum(length_in_kernel(inner, with_objective) for inner in inner_equations(equation))
+    return 1 if name in PLAIN else math.inf
 
 
+@functools.lru_cache(1024)
 def _is_small(aval: Any) -> bool:
     return (
         isinstance(aval, jax.core.ShapedArray)

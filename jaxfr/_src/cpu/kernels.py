@@ -4,10 +4,10 @@ Left alone, XLA makes a kernel of every sum and every output. On a handful of nu
 far longer to compile and to launch than to run.
 """
 
-import dataclasses
 import functools
 import itertools
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -15,9 +15,10 @@ from jax.extend.core import Literal, Primitive
 from jax.interpreters import mlir
 
 from jaxfr._src.cpu import calls
-from jaxfr._src.cpu.fitting import NESTED, fits, inner_equations, is_objective
+from jaxfr._src.cpu.fitting import NESTED, is_objective, length_in_kernel
 
 SHORTEST = 4  # operations
+LONGEST = 600  # kernels compile side by side, so a long one holds up the rest
 
 
 def in_few_kernels(function: Callable[..., Any], with_objective: bool = False) -> Callable[..., Any]:
@@ -37,37 +38,31 @@ def in_few_kernels(function: Callable[..., Any], with_objective: bool = False) -
     return regrouped if calls.USE_HINTS else function
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class _Stretch:
-    equations: list[Any]
-    inputs: list[Any]
-    outputs: list[Any]
-
-    def __call__(self, *args: Any) -> list[Any]:
-        known = dict(zip(self.inputs, args, strict=True))
-        for equation in self.equations:
-            operands = (v.val if isinstance(v, Literal) else known[v] for v in equation.invars)
-            results = equation.primitive.bind(*operands, **equation.params)
-            results = results if equation.primitive.multiple_results else [results]
-            known.update(zip(equation.outvars, results, strict=True))
-        return [known[variable] for variable in self.outputs]
-
-
 def _regroup(jaxpr: Any, with_objective: bool) -> Any:
     """Walks backwards, so that it knows which of a stretch's results are needed after it."""
     needed = set(_variables(jaxpr.outvars))
     equations: list[Any] = []
-    for fit, group in itertools.groupby(
-        reversed(jaxpr.eqns), lambda equation: fits(equation, with_objective)
-    ):
-        stretch = list(group)[::-1]
-        if not fit:
+    for is_kernel, stretch in reversed(list(_stretches(jaxpr.eqns, with_objective))):
+        if is_kernel:
+            stretch = _as_one(jaxpr, stretch, needed)
+        else:
             stretch = [_regroup_inside(equation, with_objective) for equation in stretch]
-        elif _length(stretch) >= SHORTEST:
-            stretch = _as_one(stretch, needed)
         needed.update(variable for equation in stretch for variable in _variables(equation.invars))
         equations[:0] = stretch
     return jaxpr.replace(eqns=equations)
+
+
+def _stretches(equations: list[Any], with_objective: bool) -> Iterator[tuple[bool, list[Any]]]:
+    """The equations in runs, each with whether it is to be a kernel."""
+    longest = 10**9 if with_objective else LONGEST
+    measured = ((equation, length_in_kernel(equation, with_objective)) for equation in equations)
+    for fit, group in itertools.groupby(measured, lambda pair: pair[1] <= longest):
+        run, lengths = map(list, zip(*group, strict=True))
+        if fit and sum(lengths) >= SHORTEST:
+            size = math.ceil(len(run) / math.ceil(sum(lengths) / longest))
+            yield from ((True, run[i : i + size]) for i in range(0, len(run), size))
+        else:
+            yield False, run
 
 
 def _regroup_inside(equation: Any, with_objective: bool) -> Any:
@@ -83,35 +78,42 @@ def _regroup_inside(equation: Any, with_objective: bool) -> Any:
     return equation.replace(params={name: inside(param) for name, param in equation.params.items()})
 
 
-def _as_one(stretch: list[Any], needed: set[Any]) -> list[Any]:
+def _as_one(whole: Any, stretch: list[Any], needed: set[Any]) -> list[Any]:
     made = dict.fromkeys(variable for equation in stretch for variable in equation.outvars)
     read = dict.fromkeys(variable for equation in stretch for variable in _variables(equation.invars))
     inputs, outputs = [v for v in read if v not in made], [v for v in made if v in needed]
     if not outputs:
         return []
-    params = {"stretch": _Stretch(stretch, inputs, outputs)}
-    return [stretch[0].replace(primitive=_kernel_p, invars=inputs, outvars=outputs, params=params)]
+    part = whole.replace(
+        constvars=[],
+        invars=inputs,
+        outvars=outputs,
+        eqns=stretch,
+        effects=frozenset(),
+        debug_info=whole.debug_info.with_unknown_names(),
+    )
+    return [stretch[0].replace(primitive=_kernel_p, invars=inputs, outvars=outputs, params={"part": part})]
 
 
 def _variables(atoms: Any) -> list[Any]:
     return [atom for atom in atoms if not isinstance(atom, Literal)]
 
 
-def _length(equations: list[Any]) -> int:
-    return sum(_length(inner_equations(equation)) or 1 for equation in equations)
+def _call_primitive(name: str) -> Primitive:
+    """One that runs the jaxpr `part`, and is lowered without tracing it again."""
+    primitive = Primitive(name)
+    primitive.multiple_results = True
+    primitive.def_impl(lambda *args, part: jax.core.eval_jaxpr(part, [], *args))
+    primitive.def_abstract_eval(lambda *args, part: [variable.aval for variable in part.outvars])
+    mlir.register_lowering(
+        primitive, lambda ctx, *args, part: mlir.core_call_lowering(ctx, *args, name=name, call_jaxpr=part)
+    )
+    return primitive
 
 
-def _plain(*args: Any, stretch: _Stretch) -> list[Any]:
-    return stretch(*args)
+def _kernel(*args: Any, part: Any) -> list[Any]:
+    return calls.call_whole(functools.partial(_stretch_p.bind, part=part), *args, xla_cpu_small_call="true")
 
 
-def _kernel(*args: Any, stretch: _Stretch) -> list[Any]:
-    return calls.call_whole(stretch, *args, xla_cpu_small_call="true")
-
-
-_kernel_p = Primitive("jaxfr_kernel")
-_kernel_p.multiple_results = True
-_kernel_p.def_impl(_plain)
-_kernel_p.def_abstract_eval(lambda *args, stretch: [variable.aval for variable in stretch.outputs])
-mlir.register_lowering(_kernel_p, mlir.lower_fun(_plain))
+_stretch_p, _kernel_p = _call_primitive("jaxfr_stretch"), _call_primitive("jaxfr_kernel")
 mlir.register_lowering(_kernel_p, mlir.lower_fun(_kernel), platform="cpu")

@@ -3,6 +3,8 @@
 import jax
 import jax.numpy as jnp
 
+from jaxfr._src.core.tracing import inline
+
 _FEW = 256
 
 
@@ -24,6 +26,7 @@ def order(values: jax.Array) -> jax.Array:
     return jnp.sum(jnp.where(ranks(values)[:, None] == index, index[:, None], 0), axis=0, dtype=jnp.int32)
 
 
+@inline
 def exponential_ranking(key: jax.Array, values: jax.Array, count: int, base: jax.Array | float) -> jax.Array:
     """Selection: `count` indices, drawn with replacement; rank r has weight `base`**r."""
     base = jnp.clip(jnp.asarray(base, values.dtype), 1e-6, 1 - 1e-6)
@@ -32,6 +35,7 @@ def exponential_ranking(key: jax.Array, values: jax.Array, count: int, base: jax
     return order(values)[jnp.minimum(rank.astype(jnp.int32), len(values) - 1)]
 
 
+@inline
 def arithmetic_crossover(
     key: jax.Array, p: jax.Array, q: jax.Array, rate: jax.Array | float
 ) -> tuple[jax.Array, jax.Array]:
@@ -45,6 +49,7 @@ def arithmetic_crossover(
     return a * p + (1 - a) * q, a * q + (1 - a) * p
 
 
+@inline
 def nonuniform_mutation(
     key: jax.Array,
     genes: jax.Array,

@@ -18,10 +18,13 @@ MANY = 64  # members: enough to repay the longer compilation of one kernel for a
 
 def batchable(solve: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
     traced_once = jax.jit(solve)
-    alone = jax.custom_batching.custom_vmap(in_few_kernels(traced_once))
-    among_many = jax.custom_batching.custom_vmap(in_few_kernels(traced_once, with_objective=True))
 
-    def over_batch(size: int, batched: Any, inputs: PyTree) -> tuple[PyTree, PyTree]:
+    def one_of(members: int) -> Callable[[PyTree], PyTree]:
+        wrapped = jax.custom_batching.custom_vmap(in_few_kernels(traced_once, with_objective=members >= MANY))
+        wrapped.def_vmap(lambda size, batched, inputs: over_batch(members, size, batched, inputs))
+        return wrapped
+
+    def over_batch(members: int, size: int, batched: Any, inputs: PyTree) -> tuple[PyTree, PyTree]:
         (leaves, structure), flags = jax.tree.flatten(inputs), jax.tree.leaves(batched)
         rows = {i: leaf for i, leaf in enumerate(leaves) if flags[i]}
         shared = {i: leaf for i, leaf in enumerate(leaves) if not flags[i]}
@@ -31,7 +34,7 @@ def batchable(solve: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
                 return jax.tree.unflatten(structure, [(row | shared)[i] for i in range(len(leaves))])
 
             def in_turn() -> PyTree:
-                return jax.lax.map(lambda row: (among_many if size >= MANY else alone)(member(row)), rows)
+                return jax.lax.map(lambda row: one_of(members * size)(member(row)), rows)
 
             def in_lockstep() -> PyTree:
                 return jax.vmap(lambda row: traced_once(member(row)))(rows)
@@ -48,9 +51,7 @@ def batchable(solve: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
             outputs = run(rows, shared, lockstep=_may_be_sharded())
         return outputs, jax.tree.map(lambda _: True, outputs)
 
-    alone.def_vmap(over_batch)
-    among_many.def_vmap(over_batch)
-    return alone
+    return one_of(1)
 
 
 def _may_be_sharded() -> bool:

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxfr._src.core.objective import Objective
 from jaxfr._src.core.tally import Tally
+from jaxfr._src.core.tracing import inline
 from jaxfr._src.descent.directions import dot
 from jaxfr._src.genetic.operators import ranks
 
@@ -48,6 +49,7 @@ def _mirrored(u: jax.Array) -> jax.Array:
     return 1 - jnp.abs(1 - u % 2)
 
 
+@inline
 def advance(
     objective: Objective, tally: Tally, cloud: Cloud, leader: jax.Array, u: jax.Array
 ) -> tuple[Tally, Cloud, jax.Array, jax.Array, jax.Array]:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxfr._src.core.objective import Objective
 from jaxfr._src.core.settings import Settings, traced
 from jaxfr._src.core.solver import State, Status
+from jaxfr._src.core.tracing import inline
 from jaxfr._src.core.trees import take
 from jaxfr._src.solvers.memetic import evidence, lanes, moves, pool, scouts, turnover
 from jaxfr._src.solvers.memetic.pool import Points
@@ -47,6 +48,7 @@ class Memetic(Settings):
         ticks = lanes.TICKS * self._width(objective) * objective.evals_per_gradient
         return ticks if state is None else ticks + scouts.evals(objective, self._turns(state.private))
 
+    @inline
     def init(self, objective: Objective, key: jax.Array) -> State:
         width, zero, dtype = self._width(objective), jnp.int32(0), objective.dtype
         x = objective.starts(jax.random.uniform(key, (width, objective.n), dtype))
@@ -98,6 +100,7 @@ class Memetic(Settings):
         """Which moves, and then which scouts, are in use. The ablation overrides it."""
         return jnp.ones(len(moves.MOVES) + len(scouts.SCOUTS), bool)
 
+    @inline
     def _turns(self, search: Search) -> jax.Array:
         ready = search.epoch.started + search.epoch.number > 3
         easy = evidence.is_easy(search.evidence)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jaxfr._src.core.objective import Objective
 from jaxfr._src.core.solver import State
+from jaxfr._src.core.tracing import inline
 from jaxfr._src.core.trees import select
 from jaxfr._src.descent.lane import Lane
 from jaxfr._src.solvers.memetic import evidence, lanes, moves, pool
@@ -46,6 +47,7 @@ class Search(NamedTuple):
     step: jax.Array
 
 
+@inline
 def take_in(objective: Objective, state: State, tolerance: Any) -> State:
     """Offer the finished lanes' minima to the population and the archive, and weigh them."""
     box, search = objective.box, state.private
@@ -91,6 +93,7 @@ def needs_polish(state: State) -> jax.Array:
     )
 
 
+@inline
 def judge(objective: Objective, state: State, patience: Any, tolerance: Any) -> tuple[State, jax.Array]:
     """Whether the run is over. If it is not and the population has stalled, a larger one begins."""
     search = state.private
@@ -125,6 +128,7 @@ def _for_new_noise(state: State) -> State:
     return state._replace(minima=Points(points, values + inf), private=search)
 
 
+@inline
 def reseed(objective: Objective, state: State, allowed: jax.Array, key: jax.Array) -> State:
     """Give each finished lane a start: a scout's lead, a random point, or the child of a member."""
     search, population = state.private, Points(state.population, state.values)
