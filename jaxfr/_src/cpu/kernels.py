@@ -16,6 +16,7 @@ from jax.interpreters import mlir
 
 from jaxfr._src.cpu import calls
 from jaxfr._src.cpu.fitting import NESTED, is_objective, length_in_kernel
+from jaxfr._src.cpu.loops import with_outer_loops_apart
 
 SHORTEST = 4  # operations
 LONGEST = 600  # kernels compile side by side, so a long one holds up the rest
@@ -31,7 +32,9 @@ def in_few_kernels(function: Callable[..., Any], with_objective: bool = False) -
     @functools.wraps(function)
     def regrouped(*args: Any) -> Any:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-        jaxpr = _regroup(closed.jaxpr, with_objective)
+        jaxpr = _regroup(
+            closed.jaxpr if with_objective else with_outer_loops_apart(closed.jaxpr), with_objective
+        )
         outputs = jax.core.eval_jaxpr(jaxpr, closed.consts, *jax.tree.leaves(args))
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
