@@ -62,7 +62,7 @@ def test_every_operation_that_is_let_into_a_kernel_works_there(shape, dtype):
     inputs = np.random.default_rng(0).uniform(0.1, 0.9, shape).astype(dtype), np.uint32([1, 2])
     equations = jax.make_jaxpr(every_operation)(*inputs).eqns
     untested = fitting.PLAIN - primitives_in(equations)
-    assert untested <= {"jaxfr_wave", "jaxfr_waves"}  # the batch of tones covers these
+    assert untested <= {"jaxfr_stored", "jaxfr_wave", "jaxfr_waves"}  # the batch of tones covers these
     program = jax.jit(in_few_kernels(every_operation)).lower(*inputs)
     assert program.as_text().count("xla_cpu_small_call") == 1
     for ours, plain in zip(program.compile()(*inputs), jax.jit(every_operation)(*inputs), strict=True):

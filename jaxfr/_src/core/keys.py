@@ -10,6 +10,7 @@ import numpy as np
 from jax.extend.random import define_prng_impl
 
 from jaxfr._src.core.tracing import inline
+from jaxfr._src.cpu.stored import stored
 
 
 def key_words(key: Any) -> Any:
@@ -59,7 +60,7 @@ def _counters(shape: Sequence[int]) -> jax.Array:
 
 @inline
 def _derive(key: jax.Array, counter: jax.Array, purpose: int) -> jax.Array:
-    return _hash(key, 2 * counter[..., None] + _counters((2,)), purpose)
+    return stored(_hash(key, 2 * counter[..., None] + _counters((2,)), purpose))
 
 
 @inline

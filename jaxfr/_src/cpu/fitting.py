@@ -15,13 +15,13 @@ NESTED = {"jit", "cond", "scan", "while"}
 # Not matrix products, sorts, scatters or callbacks.
 PLAIN = set(
     """
-    abs add add_any and argmax argmin atan atan2 bitcast_convert_type broadcast_in_dim ceil clamp concatenate
-    convert_element_type cos cumsum div dynamic_slice dynamic_update_slice eq erf erf_inv exp expm1 floor
-    gather ge gt integer_pow iota is_finite jaxfr_wave jaxfr_waves le log log1p logistic lt max min mul ne neg
-    not or pad pow random_bits random_fold_in random_split random_unwrap random_wrap reduce_and reduce_max
-    reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt select_n shift_left
-    shift_right_logical sign sin slice split sqrt square squeeze stack stop_gradient sub tan tanh transpose
-    unstack xor
+    abs add add_any and argmax argmin atan atan2 bitcast_convert_type broadcast_in_dim ceil clamp
+    concatenate convert_element_type cos cumsum div dynamic_slice dynamic_update_slice eq erf erf_inv exp
+    expm1 floor gather ge gt integer_pow iota is_finite jaxfr_stored jaxfr_wave jaxfr_waves le log log1p
+    logistic lt max min mul ne neg not or pad pow random_bits random_fold_in random_split random_unwrap
+    random_wrap reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round
+    rsqrt select_n shift_left shift_right_logical sign sin slice split sqrt square squeeze stack
+    stop_gradient sub tan tanh transpose unstack xor
     """.split()  # noqa: SIM905
 )
 _DTYPES = {np.dtype(name) for name in ("bool", "int32", "int64", "uint32", "uint64", "float32", "float64")}

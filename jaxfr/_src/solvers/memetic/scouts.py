@@ -57,10 +57,10 @@ def turns(scouts: Scouts, step: jax.Array, easy: jax.Array) -> jax.Array:
     """Whose turn it is: three booleans. A problem is `easy` while random starts find its best."""
     # A cloud that learns its shape needs many generations before it can show anything.
     grace = np.array([256, 256, 128 if scouts.cloud.shape is None else 768], np.int32)
-    idle = (step - scouts.last_success) // grace
+    idle = jax.lax.div(step - scouts.last_success, grace)
     period = PERIOD << jnp.clip(idle, 2 * easy.astype(jnp.int32), 3)
     on_a_streak = (step < scouts.streak_until) & (period == PERIOD)
-    return (step >= WARM_UP) & (on_a_streak | ((step + OFFSET) % period == 0))
+    return (step >= WARM_UP) & (on_a_streak | (jax.lax.rem(step + OFFSET, period) == 0))
 
 
 def evals(objective: Objective, turn: jax.Array) -> jax.Array:
@@ -89,7 +89,7 @@ def advance(
         # Lines build on one another until a descent is free to take over.
         builds_on = (lead.scout == LINE) & (lead.value < population.value[leader])
         x, value = select(builds_on, lead[:2], (population.x[leader], population.value[leader]))
-        tally, x, found = line.advance(objective, tally, x, lines % objective.n, key)
+        tally, x, found = line.advance(objective, tally, x, jax.lax.rem(lines, np.int32(objective.n)), key)
         better = _clearly_below(found, value)
         return tally, lines + 1, offer(lead, LINE, better, x, found), better
 

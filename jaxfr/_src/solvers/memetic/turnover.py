@@ -9,6 +9,7 @@ from jaxfr._src.core.objective import Objective
 from jaxfr._src.core.solver import State
 from jaxfr._src.core.tracing import inline
 from jaxfr._src.core.trees import select
+from jaxfr._src.cpu.stored import stored
 from jaxfr._src.descent.lane import Lane
 from jaxfr._src.solvers.memetic import evidence, lanes, moves, pool
 from jaxfr._src.solvers.memetic.pool import Points
@@ -142,14 +143,15 @@ def reseed(objective: Objective, state: State, allowed: jax.Array, key: jax.Arra
         filling, slot, jax.vmap(moves.choose_parent, (None, None, 0))(population, epoch.size, dice)
     )
     move = jax.vmap(search.credit.choose, (0, None))(dice.move, allowed)
-    move = jnp.where(filling | jnp.isinf(population.value[parent]), moves.FRESH, move)
+    parent = stored(parent)
+    move = stored(jnp.where(filling | jnp.isinf(population.value[parent]), moves.FRESH, move))
     # On an open side, starts reach a log-uniform distance whose limit grows with each restart.
     growth = 4 ** (dice.reach * jnp.minimum(4 + epoch.number, 14).astype(objective.dtype))
     x = jax.vmap(lambda *a: moves.propose(objective.box, population, epoch.size, *a))(
         growth, move, parent, dice
     )
 
-    polish = needs_polish(state) & state.keep_noise
+    polish = stored(needs_polish(state) & state.keep_noise)
     follows_lead = done & (place_in_queue == 0) & (polish | (lead.scout >= 0))
     x = select(follows_lead, jnp.where(polish, state.tally.x, lead.x)[None], x)
     present = jnp.arange(LARGEST_SIZE, dtype=jnp.int32) < epoch.size
