@@ -7,7 +7,7 @@ from scipy import stats
 import jaxfr
 from jaxfr import operators
 from jaxfr._src.core.keys import solver_key
-from jaxfr._src.genetic.operators import ranks
+from jaxfr._src.genetic.ranking import ranks, with_rank
 
 KEY, N = solver_key(3), 20_000
 
@@ -24,10 +24,12 @@ def test_the_solvers_generator_is_uniform_and_its_streams_are_unrelated():
         assert stats.chisquare(np.histogram2d(a, b, 8)[0].ravel()).pvalue > 1e-3
 
 
-@pytest.mark.parametrize("size", [7, 300])
+@pytest.mark.parametrize("size", [7, 37, 60, 300])
 def test_ranks_agree_with_a_stable_sort(size):
     values = np.random.default_rng(0).integers(0, 5, size).astype(float)
     np.testing.assert_array_equal(ranks(jnp.asarray(values)), stats.rankdata(values, "ordinal") - 1)
+    wanted, order = jnp.array([size - 1, 0, 3, 3]), np.argsort(values, kind="stable")
+    np.testing.assert_array_equal(with_rank(jnp.asarray(values), wanted), order[wanted])
 
 
 def test_exponential_ranking_draws_by_powers_of_the_base():

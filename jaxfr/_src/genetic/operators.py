@@ -4,26 +4,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxfr._src.core.tracing import inline
-
-_FEW = 256
-
-
-def ranks(values: jax.Array) -> jax.Array:
-    """Each value's place in order, 0 for the lowest. Ties go to the earlier."""
-    if len(values) > _FEW:
-        return jnp.argsort(jnp.argsort(values)).astype(jnp.int32)
-    # Comparing all pairs is ten times faster than a sort at this size.
-    index = jnp.arange(len(values), dtype=jnp.int32)
-    mine, theirs = values[None, :], values[:, None]
-    return jnp.sum((theirs < mine) | ((theirs == mine) & (index[:, None] < index)), axis=0, dtype=jnp.int32)
-
-
-def order(values: jax.Array) -> jax.Array:
-    """The indices that sort `values`."""
-    if len(values) > _FEW:
-        return jnp.argsort(values).astype(jnp.int32)
-    index = jnp.arange(len(values), dtype=jnp.int32)
-    return jnp.sum(jnp.where(ranks(values)[:, None] == index, index[:, None], 0), axis=0, dtype=jnp.int32)
+from jaxfr._src.cpu.stored import stored
+from jaxfr._src.genetic.ranking import with_rank
 
 
 @inline
@@ -32,7 +14,7 @@ def exponential_ranking(key: jax.Array, values: jax.Array, count: int, base: jax
     base = jnp.clip(jnp.asarray(base, values.dtype), 1e-6, 1 - 1e-6)
     u = jax.random.uniform(key, (count,), values.dtype)
     rank = jnp.log(1 - u * (1 - base ** len(values))) / jnp.log(base)  # the inverse of its distribution
-    return order(values)[jnp.minimum(rank.astype(jnp.int32), len(values) - 1)]
+    return with_rank(values, stored(jnp.minimum(rank.astype(jnp.int32), len(values) - 1)))
 
 
 @inline

@@ -15,7 +15,7 @@ from jaxfr._src.core.tally import Tally
 from jaxfr._src.core.tracing import inline
 from jaxfr._src.cpu.stored import stored
 from jaxfr._src.descent.directions import dot
-from jaxfr._src.genetic.operators import ranks
+from jaxfr._src.genetic.ranking import ranks
 
 BATCH = 32
 SHAPED_UP_TO = 40

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxfr._src.core.box import Box
 from jaxfr._src.core.trees import select, take
-from jaxfr._src.genetic.operators import order
+from jaxfr._src.genetic.ranking import with_rank
 
 SAME_PLACE = 1e-3  # of each coordinate's range
 
@@ -67,4 +67,4 @@ def archive(box: Box, minima: Points, new: Points) -> Points:
     old_values = jnp.where(jnp.any(same & lower, axis=0), jnp.inf, minima.value)
     new_values = jnp.where(jnp.any(same & ~lower, axis=1), jnp.inf, new.value)
     both = Points(jnp.concatenate([minima.x, new.x]), jnp.concatenate([old_values, new_values]))
-    return take(both, order(both.value)[: len(minima.value)])
+    return take(both, with_rank(both.value, jnp.arange(len(minima.value), dtype=jnp.int32)))
