@@ -3,6 +3,7 @@
 import functools
 import math
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from jaxfr._src.core.model import CACHED_FUNCTIONS
 from jaxfr._src.core.result import Result
 from jaxfr._src.cpu.kernels import in_few_kernels
 from jaxfr._src.run.loop import MOST_EVALS, Inputs, Loop, Run
+from jaxfr._src.run.packing import SMALL, Packed, Packing
 from jaxfr._src.run.processes import on_every_device
 
 
@@ -21,17 +23,22 @@ class Program:
     """Owns its jitted functions, so that JAX frees their code when the cache drops it."""
 
     def __init__(self, loop: Loop) -> None:
-        def advance(inputs: Inputs, run: Run, fresh: jax.Array, until: jax.Array) -> tuple[Run, Result]:
-            return loop.advance(inputs, jax.lax.cond(fresh, lambda: loop.start(inputs), lambda: run), until)
+        def advance(inputs: Inputs, packed: Packed, fresh: Any, until: Any) -> tuple[Packed, Result]:
+            run = jax.lax.cond(fresh, lambda: loop.start(inputs), lambda: self._packing.unpack(packed))
+            run, result = loop.advance(inputs, run, until)
+            return self._packing.pack(run), result
 
         self.loop = loop
         self.seconds_per_step = math.inf  # as last measured; it sizes the first slice of a call
         self._advance = jax.jit(in_few_kernels(advance))
-        self._shapes: Any = None
-        self._blank: Run | None = None
+        self.pack: Callable[[Run], Packed] = jax.jit(lambda run: self._packing.pack(run))
+        self.unpack: Callable[[Packed], Run] = jax.jit(lambda packed: self._packing.unpack(packed))
+        self._packing: Packing
+        self._shapes: Packed | None = None
+        self._blank: Packed | None = None
         self._compiled = False
 
-    def advance(self, inputs: Inputs, run: Run | None, until: int) -> tuple[Run, Result]:
+    def advance(self, inputs: Inputs, run: Packed | None, until: int) -> tuple[Packed, Result]:
         """One slice. None begins a run: one program does both, which saves a dispatch."""
         return self._advance(*self._arguments(inputs, run, until))
 
@@ -40,7 +47,8 @@ class Program:
         if self._shapes is None:
             shapes = jax.make_jaxpr(self.loop.start, return_shape=True)(inputs)[1]
             _refuse_beyond_memory(2 * _bytes(shapes))
-            self._shapes = shapes
+            self._packing = Packing(shapes, SMALL if self.loop.mesh is None else 0)
+            self._shapes = self._packing.shapes()
 
     def compile(self, inputs: Inputs) -> None:
         """Compile ahead of the first slice, and refuse a step too large for the device."""
@@ -49,11 +57,11 @@ class Program:
             _refuse_beyond_memory(0 if usage is None else usage.temp_size_in_bytes)
             self._compiled = True
 
-    def _arguments(self, inputs: Inputs, run: Run | None, until: int) -> tuple[Any, ...]:
+    def _arguments(self, inputs: Inputs, run: Packed | None, until: int) -> tuple[Any, ...]:
         state = self._placeholder(inputs) if run is None else run
         return inputs, state, np.bool_(run is None), np.int32(min(until, MOST_EVALS))
 
-    def _placeholder(self, inputs: Inputs) -> Run:
+    def _placeholder(self, inputs: Inputs) -> Packed:
         if self._blank is not None:
             return self._blank
         zeros = jax.tree.map(_zeros_like, self._shapes)

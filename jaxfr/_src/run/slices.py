@@ -40,8 +40,8 @@ def run_in_slices(program: Program, inputs: Inputs, watch: Watch, check: Callabl
     checkpoint = None if watch.checkpoint is None else Checkpoint(watch.checkpoint, program.loop, inputs)
     program.compile(inputs)
     if checkpoint:
-        run = checkpoint.resume(program.advance(inputs, None, 0)[0])
-        nit = int(run.nit)
+        resumed = checkpoint.resume(program.unpack(program.advance(inputs, None, 0)[0]))
+        run, nit = program.pack(resumed), int(resumed.nit)
     deadline = time.monotonic() + (math.inf if watch.max_seconds is None else watch.max_seconds)
     # A fresh checkpoint is written after one step, so that a failure to write shows at once.
     steps = 1 if watch.asked_for() or mesh else _steps_for(SLICE_SECONDS, program.seconds_per_step)
@@ -56,7 +56,7 @@ def run_in_slices(program: Program, inputs: Inputs, watch: Watch, check: Callabl
                 if nit > before:
                     program.seconds_per_step = (now - began) / (nit - before)
                 if checkpoint:
-                    checkpoint.offer(run, result)
+                    checkpoint.offer(program.unpack(run), result)
                 show(result)
                 stop = Status.MAX_SECONDS if now >= deadline else Status.RUNNING
                 if watch.callback and _asks_to_stop(watch.callback, result):
