@@ -50,7 +50,7 @@ def descend(
         trial = jax.vmap(descent.trial_point, (None, 0))(box, lanes)
         tally, values, grads = objective.values_and_grads(tally, trial)
         now = jnp.minimum(values, lanes.value)
-        enough = jnp.maximum(jnp.maximum(1e-2 * (now - bar), 1e-5 * (now - tally.fun)), tolerance)
+        enough = jnp.maximum(jnp.maximum(1e-2 * (now - bar), 1e-3 * (now - tally.fun)), tolerance)
         lanes = jax.vmap(lambda *lane: descent.advance(box, rule, *lane))(lanes, trial, values, grads, enough)
         arrived = same_place(box, lanes.x, best.x)[:, 0] & (lanes.value > best.value)
         tired = lanes.ticks >= jnp.where(lanes.value <= tally.fun, 10, 1) * (500 + 20 * objective.n)
