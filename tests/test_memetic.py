@@ -48,6 +48,15 @@ def test_an_easy_problem_costs_little_more_than_one_descent(fun):
     assert np.median(ours) <= 3 * np.median(theirs)
 
 
+def test_minima_that_trail_the_best_are_true_minima():
+    def camel(x):
+        a, b = x
+        return (4 - 2.1 * a**2 + a**4 / 3) * a**2 + a * b + 4 * (b**2 - 1) * b**2
+
+    found = [int(jaxfr.minimize(camel, [-5, -5], 5, key=key).minima.found) for key in range(20)]
+    assert found.count(6) >= 17  # the six-hump camel has six
+
+
 def test_himmelblau_gives_all_four_minima():
     def himmelblau(x):
         return (x[0] ** 2 + x[1] - 11) ** 2 + (x[0] + x[1] ** 2 - 7) ** 2

@@ -10,13 +10,15 @@ from jaxfr._src.core.tally import Tally
 from jaxfr._src.core.tracing import inline
 from jaxfr._src.descent import lane as descent
 from jaxfr._src.descent.conjugate import fletcher_reeves, polak_ribiere
-from jaxfr._src.descent.directions import BFGS, Conjugate, LimitedBFGS, Rule
+from jaxfr._src.descent.directions import BFGS, Conjugate, LimitedBFGS, Rule, dot
 from jaxfr._src.descent.lane import Lane
 from jaxfr._src.solvers.memetic import moves
 from jaxfr._src.solvers.memetic.pool import Points, same_place
 
 TICKS = 8  # the most trial points that a lane takes in one step
 SMALL = 32  # up to this n, a dense inverse Hessian and log scales pay for themselves
+# A descent ends when its steps gain this share of its gap to the best. A rough end may be no minimum.
+ROUGH, FINE = 1e-3, 1e-5
 DIRECTIONS = ("quasi-newton", "fletcher-reeves", "polak-ribiere")
 
 
@@ -31,8 +33,19 @@ def start(objective: Objective, x: jax.Array, on_log_scale: jax.Array, memory: A
     return jax.vmap(descent.start)(x, log_range if objective.n <= SMALL else None, memory)
 
 
+def ended_finely(lanes: Lane, lowest: jax.Array) -> jax.Array:
+    return -dot(lanes.grad, lanes.step) <= FINE * (lanes.value - lowest)
+
+
 def descend(
-    objective: Objective, tally: Tally, rule: Rule, lanes: Lane, bar: jax.Array, best: Points, tolerance: Any
+    objective: Objective,
+    tally: Tally,
+    rule: Rule,
+    lanes: Lane,
+    bar: jax.Array,
+    best: Points,
+    rough_above: jax.Array,
+    tolerance: Any,
 ) -> tuple[Tally, Lane]:
     """Tick until a lane finishes. `bar` is the value that each lane has to beat.
 
@@ -50,7 +63,8 @@ def descend(
         trial = jax.vmap(descent.trial_point, (None, 0))(box, lanes)
         tally, values, grads = objective.values_and_grads(tally, trial)
         now = jnp.minimum(values, lanes.value)
-        enough = jnp.maximum(jnp.maximum(1e-2 * (now - bar), 1e-3 * (now - tally.fun)), tolerance)
+        behind = jnp.where(now > rough_above, ROUGH, FINE).astype(now.dtype) * (now - tally.fun)
+        enough = jnp.maximum(jnp.maximum(1e-2 * (now - bar), behind), tolerance)
         lanes = jax.vmap(lambda *lane: descent.advance(box, rule, *lane))(lanes, trial, values, grads, enough)
         arrived = same_place(box, lanes.x, best.x)[:, 0] & (lanes.value > best.value)
         tired = lanes.ticks >= jnp.where(lanes.value <= tally.fun, 10, 1) * (500 + 20 * objective.n)

@@ -77,9 +77,13 @@ class Memetic(Settings):
         tally, scouted = scouts.advance(
             objective, state.tally, search.scouts, population, self._turns(search), search.step, scout_key
         )
-        rule, best = lanes.rule_for(self.direction, objective.n), take(Points(*state.minima), slice(1))  # type: ignore[misc]
+        rule, minima = lanes.rule_for(self.direction, objective.n), Points(*state.minima)  # type: ignore[misc]
         bar = state.values[search.errands.parent]
-        tally, descents = lanes.descend(objective, tally, rule, search.lanes, bar, best, self.tolerance)
+        # Precision is for the minima that the user will see.
+        rough_above = jnp.where(turnover.is_opening(search), -jnp.inf, minima.value[-1])
+        tally, descents = lanes.descend(
+            objective, tally, rule, search.lanes, bar, take(minima, slice(1)), rough_above, self.tolerance
+        )
         search = search._replace(lanes=descents, scouts=scouted, step=search.step + 1)
         state = state._replace(
             tally=tally, private=search, status=jnp.int32(Status.RUNNING), keep_noise=jnp.ones((), bool)

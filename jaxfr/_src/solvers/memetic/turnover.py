@@ -48,6 +48,11 @@ class Search(NamedTuple):
     step: jax.Array
 
 
+def is_opening(search: Search) -> jax.Array:
+    """Whether these are the first population's starts or first children, when breadth comes first."""
+    return (search.epoch.number == 0) & (search.epoch.started <= 2 * FIRST_SIZE)
+
+
 @inline
 def take_in(objective: Objective, state: State, tolerance: Any) -> State:
     """Offer the finished lanes' minima to the population and the archive, and weigh them."""
@@ -59,7 +64,10 @@ def take_in(objective: Objective, state: State, tolerance: Any) -> State:
     leads = novel & (ends.value < jnp.min(state.values) - tolerance)
 
     # A descent that gave up on beating its parent has not reached its minimum.
-    converged = (ends.value < bar) | evidence.ties(search.evidence, ends.value, tolerance)
+    # Nor, perhaps, has one that went roughly.
+    fine = ~is_opening(search) | lanes.ended_finely(search.lanes, state.tally.fun)
+    converged = (ends.value < bar) & (fine | (ends.value < search.evidence.record))
+    converged |= evidence.ties(search.evidence, ends.value, tolerance)
     random = done & (move == moves.FRESH)
     first = search.epoch.number == 0
     weighed, hits, news = evidence.after_descents(
