@@ -18,7 +18,7 @@ from jaxfr._src.solvers.memetic.pool import Points, same_place
 TICKS = 8  # the most trial points that a lane takes in one step
 SMALL = 32  # up to this n, a dense inverse Hessian and log scales pay for themselves
 # A descent ends when its steps gain this share of its gap to the best. A rough end may be no minimum.
-ROUGH, FINE = 1e-3, 1e-5
+ROUGH, FINE = 1e-3, 1e-6
 DIRECTIONS = ("quasi-newton", "fletcher-reeves", "polak-ribiere")
 
 
