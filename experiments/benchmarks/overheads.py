@@ -20,7 +20,7 @@ Line = list[Any]  # what is measured, its seconds, what it is set against, and t
 
 def compile_time() -> Line:
     problem, times = jaxfr.problems.get("rastrigin", 10), []
-    for _ in range(3):
+    for _ in range(5):
         jax.clear_caches()
 
         def fun(x: jax.Array) -> jax.Array:
