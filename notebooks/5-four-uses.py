@@ -148,7 +148,9 @@ def mismatch(parts):
 lowest = np.array([1e-11, 1e-7, 1e-11, 1e-7, 1e-11])
 parts = jaxfr.minimize(mismatch, lowest, 1e4 * lowest).x
 theory = 2 * np.sin(np.arange(1, 10, 2) * np.pi / 10) * float(ohms) ** np.array([-1, 1, -1, 1, -1]) / corner
-np.testing.assert_allclose(parts, theory, rtol=1e-2)
+# The response is so flat in the parts that a match down to rounding fixes them only to a percent or two.
+assert mismatch(parts) < 1e-20
+np.testing.assert_allclose(parts, theory, rtol=3e-2)
 print("C, nF:", np.round(1e9 * parts[::2], 2), " L, µH:", np.round(1e6 * parts[1::2], 2))
 
 plt.figure(figsize=(5, 3), layout="constrained")
