@@ -74,7 +74,7 @@ def measure() -> str:
     evolutions = [(24, 60), (32, 60), (24, 80), (32, 80), (48, 80), (64, 80), (64, 120)]
     ladders = {
         "jaxfr": (
-            _batched(f"max_evals={m}", functools.partial(ours, m), fits, FITS) for m in range(400, 1300, 25)
+            _batched(f"max_evals={m}", functools.partial(ours, m), fits, FITS) for m in range(350, 1300, 25)
         ),
         "jaxfr, defaults": iter([_batched("", functools.partial(ours, None), fits, FITS)]),
         "evosax DE": (

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxfr._src.core.objective import Objective
 from jaxfr._src.core.tally import Tally
 from jaxfr._src.core.tracing import inline
+from jaxfr._src.core.trees import take
 from jaxfr._src.descent import lane as descent
 from jaxfr._src.descent.conjugate import fletcher_reeves, polak_ribiere
 from jaxfr._src.descent.directions import BFGS, Conjugate, LimitedBFGS, Rule, dot
@@ -18,7 +19,7 @@ from jaxfr._src.solvers.memetic.pool import Points, same_place
 TICKS = 8  # the most trial points that a lane takes in one step
 SMALL = 32  # up to this n, a dense inverse Hessian and log scales pay for themselves
 # A descent ends when its steps gain this share of its gap to the best. A rough end may be no minimum.
-ROUGH, FINE = 1e-3, 1e-6
+OPENING, ROUGH, FINE = 1e-2, 1e-3, 1e-6
 DIRECTIONS = ("quasi-newton", "fletcher-reeves", "polak-ribiere")
 
 
@@ -43,15 +44,15 @@ def descend(
     rule: Rule,
     lanes: Lane,
     bar: jax.Array,
-    best: Points,
-    rough_above: jax.Array,
+    minima: Points,
+    opening: jax.Array,
     tolerance: Any,
 ) -> tuple[Tally, Lane]:
     """Tick until a lane finishes. `bar` is the value that each lane has to beat.
 
     The further a lane trails, the less precisely it descends. The leader goes to full precision.
     """
-    box = objective.box
+    box, best = objective.box, take(minima, slice(1))
 
     def goes_on(carry: Any) -> jax.Array:
         tally, lanes, ticks = carry
@@ -63,7 +64,9 @@ def descend(
         trial = jax.vmap(descent.trial_point, (None, 0))(box, lanes)
         tally, values, grads = objective.values_and_grads(tally, trial)
         now = jnp.minimum(values, lanes.value)
-        behind = jnp.where(now > rough_above, ROUGH, FINE).astype(now.dtype) * (now - tally.fun)
+        # Precision is for the minima that the user will see.
+        share = jnp.where(opening, OPENING, jnp.where(now > minima.value[-1], ROUGH, FINE))
+        behind = share.astype(now.dtype) * (now - tally.fun)
         enough = jnp.maximum(jnp.maximum(1e-2 * (now - bar), behind), tolerance)
         lanes = jax.vmap(lambda *lane: descent.advance(box, rule, *lane))(lanes, trial, values, grads, enough)
         arrived = same_place(box, lanes.x, best.x)[:, 0] & (lanes.value > best.value)

@@ -19,7 +19,7 @@ from jaxfr._src.solvers.memetic.pool import Points
 
 SCOUTS = ("line", "sweep", "cloud")
 LINE, SWEEP, CLOUD = range(3)
-WARM_UP = 64  # steps in which descents alone get the chance to finish an easy problem
+WARM_UP = 128  # steps in which descents alone get the chance to finish an easy problem
 # In steps, for each scout:
 PERIOD = np.array([8, 8, 4], np.int32)
 OFFSET = np.array([1, 3, 0], np.int32)

@@ -9,7 +9,6 @@ from jaxfr._src.core.objective import Objective
 from jaxfr._src.core.settings import Settings, traced
 from jaxfr._src.core.solver import State, Status
 from jaxfr._src.core.tracing import inline
-from jaxfr._src.core.trees import take
 from jaxfr._src.solvers.memetic import evidence, lanes, moves, pool, scouts, turnover
 from jaxfr._src.solvers.memetic.pool import Points
 from jaxfr._src.solvers.memetic.turnover import Epoch, Errands, Search
@@ -79,10 +78,8 @@ class Memetic(Settings):
         )
         rule, minima = lanes.rule_for(self.direction, objective.n), Points(*state.minima)  # type: ignore[misc]
         bar = state.values[search.errands.parent]
-        # Precision is for the minima that the user will see.
-        rough_above = jnp.where(turnover.is_opening(search), -jnp.inf, minima.value[-1])
         tally, descents = lanes.descend(
-            objective, tally, rule, search.lanes, bar, take(minima, slice(1)), rough_above, self.tolerance
+            objective, tally, rule, search.lanes, bar, minima, turnover.is_opening(search), self.tolerance
         )
         search = search._replace(lanes=descents, scouts=scouted, step=search.step + 1)
         state = state._replace(
