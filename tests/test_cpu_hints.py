@@ -4,6 +4,7 @@ import re
 
 import jax
 import jax.numpy as jnp
+import jaxlib.version
 import numpy as np
 import pytest
 from jax import lax
@@ -85,6 +86,19 @@ def test_a_large_batch_is_one_kernel_and_keeps_its_derivatives():
     np.testing.assert_allclose(found, frequencies, atol=1e-7)
     np.testing.assert_allclose(residual, 0, atol=1e-7)
     np.testing.assert_allclose(slope, 1, atol=1e-6)
+
+
+@needs_hints
+@pytest.mark.parametrize(("version", "marked"), [((0, 10, 2), False), ((0, 11, 0), True)])
+def test_outer_loops_are_marked_only_for_the_jaxlibs_that_merge_them(monkeypatch, version, marked):
+    def doublings(x):
+        return lax.while_loop(lambda x: x < 100, lambda x: 2 * x, x)
+
+    monkeypatch.setattr(jaxlib.version, "__version_info__", version)
+    program = jax.jit(lambda x: in_few_kernels(doublings)(x))
+    assert ("stablehlo.sort" in program.lower(3.0).as_text()) == marked
+    assert "stablehlo.sort" not in program.trace(3.0).lower(lowering_platforms=("cuda",)).as_text()
+    assert (program(3.0), program(150.0)) == (192, 150)
 
 
 @needs_hints
