@@ -2,6 +2,7 @@
 
 import collections
 import gc
+import weakref
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxfr
-from jaxfr._src.core.model import CACHED_FUNCTIONS, Model
+from jaxfr._src.core.model import CACHED_FUNCTIONS
 from tests.helpers import bowl
 
 QUICK = jaxfr.FletcherReeves()
@@ -122,10 +123,12 @@ def test_new_numbers_never_recompile(compilations):
 
 
 def test_new_lambdas_do_not_pile_up():
-    for i in range(4 * CACHED_FUNCTIONS):
-        jaxfr.Objective.of(lambda x, i=i: x * i, 0, 1)
+    alive = weakref.WeakSet()
+    for fun in (lambda x, i=i: x * i for i in range(4 * CACHED_FUNCTIONS)):
+        alive.add(fun)
+        jaxfr.Objective.of(fun, 0, 1)
     gc.collect()
-    assert sum(type(thing) is Model for thing in gc.get_objects()) <= 3 * CACHED_FUNCTIONS
+    assert 0 < len(alive) <= CACHED_FUNCTIONS
 
 
 def test_inside_scan_with_traced_bounds():
