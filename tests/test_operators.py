@@ -6,22 +6,13 @@ from scipy import stats
 
 import jaxfr
 from jaxfr import operators
-from jaxfr._src.core.keys import solver_key
 from jaxfr._src.genetic.ranking import ranks, with_rank
 
-KEY, N = solver_key(3), 20_000
+KEY, N = jax.random.key(3), 20_000
 
 
 def is_uniform(sample):
     return stats.kstest(np.asarray(sample), "uniform").pvalue > 1e-3
-
-
-def test_the_solvers_generator_is_uniform_and_its_streams_are_unrelated():
-    first, second = (jax.random.uniform(key, (N,)) for key in jax.random.split(KEY))
-    across_keys = jax.vmap(lambda i: jax.random.uniform(jax.random.fold_in(solver_key(i), 1)))(jnp.arange(N))
-    assert is_uniform(first) and is_uniform(across_keys)
-    for a, b in [(first, second), (first[1:], first[:-1]), (across_keys[1:], across_keys[:-1])]:
-        assert stats.chisquare(np.histogram2d(a, b, 8)[0].ravel()).pvalue > 1e-3
 
 
 @pytest.mark.parametrize("size", [7, 37, 60, 300])

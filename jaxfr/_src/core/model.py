@@ -12,8 +12,6 @@ import numpy as np
 from jaxfr._src.core.host import HostFunction, noticing
 from jaxfr._src.core.layout import Layout
 from jaxfr._src.core.trees import PyTree, combine, is_data, is_numeric, is_traced, partition
-from jaxfr._src.cpu.fitting import OBJECTIVE
-from jaxfr._src.cpu.waves import with_stored_waves
 
 CACHED_FUNCTIONS = 32
 Data = tuple[list[Any], list[Any]]  # the values that fun closes over, and the numbers in args
@@ -53,7 +51,7 @@ class Model:
     def value_and_grad(self, x: jax.Array, data: Data, key: jax.Array | None) -> tuple[Any, jax.Array]:
         """((value, aux), gradient), in forward mode if fun holds a loop that cannot be reversed."""
         if self._reversible(x, data, key):
-            return jax.value_and_grad(self._with_stored_waves, has_aux=True)(x, data, key)
+            return jax.value_and_grad(self.__call__, has_aux=True)(x, data, key)
 
         def twice(x: jax.Array) -> tuple[jax.Array, Any]:
             out = self(x, data, key)
@@ -64,10 +62,6 @@ class Model:
         except (ValueError, NotImplementedError) as error:
             raise TypeError(f"JAX cannot differentiate fun ({error}). {_USE_JAX}") from error
         return out, grad
-
-    @functools.cached_property
-    def _with_stored_waves(self) -> "Model":
-        return dataclasses.replace(self, jaxpr=with_stored_waves(self.jaxpr))
 
     @functools.cached_property
     def at_points(self) -> Callable[..., Any]:
@@ -91,7 +85,6 @@ def _over_points(function: Callable[..., Any]) -> Callable[..., Any]:
     def objective(points: jax.Array, data: Data, key: jax.Array | None) -> Any:
         return jax.vmap(function, (0, None, None))(points, data, key)
 
-    objective.__name__ = OBJECTIVE
     return jax.jit(objective)
 
 

@@ -12,7 +12,6 @@ from jaxfr._src.core.box import Box, make_box
 from jaxfr._src.core.model import Data, Model, make_model
 from jaxfr._src.core.spread import Block, in_chunks, on_devices
 from jaxfr._src.core.tally import Tally
-from jaxfr._src.core.tracing import inline, not_inline
 from jaxfr._src.core.trees import PyTree
 
 
@@ -134,7 +133,6 @@ class Objective:
 
         return self._run(block, tally, rows, width)
 
-    @not_inline
     def _run(self, block: Block, tally: Tally, rows: PyTree, width: int = 1) -> tuple[Tally, PyTree]:
         most = None if self._chunk_size is None else max(self._chunk_size // width, 1)
         return on_devices(in_chunks(block, most), self._axes)(tally, rows)
@@ -158,14 +156,12 @@ class Objective:
         return tally, (values[0], grads[0])
 
 
-@inline
 def _record(tally: Tally, points: jax.Array, values: jax.Array, aux: PyTree) -> tuple[Tally, jax.Array]:
     values = jnp.where(jnp.isfinite(values), values, jnp.inf)
     count, zero = jnp.full(1, len(values), jnp.int32), jnp.zeros(1, jnp.int32)
     return tally.merge(Tally(points, values, aux, count, zero, zero)), values
 
 
-@inline
 def _clean(tally: Tally, values: jax.Array, grads: jax.Array) -> tuple[Tally, Any]:
     """NaN components become zero; infinite ones keep their sign and match the largest finite one."""
     finite, counts = jnp.isfinite(grads), jnp.isfinite(values)

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 
-from jaxfr._src.core.tracing import not_inline
 from jaxfr._src.core.trees import select
 from jaxfr._src.descent.conjugate import Beta, conjugate_direction
 
@@ -65,7 +64,6 @@ class LimitedBFGS:
         vectors, numbers = jnp.zeros((PAIRS, len(x)), x.dtype), jnp.zeros(PAIRS, x.dtype)
         return (vectors, vectors, numbers, numbers), jnp.zeros((), x.dtype)
 
-    @not_inline
     def step(self, memory: Any, secant: Secant, grad: jax.Array) -> tuple[Any, jax.Array]:
         s, y, size, sy, gamma, usable, first = secant
         steps, changes, weights, inverse_sizes = memory[0]

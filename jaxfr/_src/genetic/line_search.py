@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 
-from jaxfr._src.core.keys import solver_key
+from jaxfr._src.core.keys import typed_key
 from jaxfr._src.core.settings import Settings, traced
 from jaxfr._src.genetic.operators import arithmetic_crossover, exponential_ranking, nonuniform_mutation
 
@@ -65,9 +65,9 @@ class GeneticLineSearch(Settings):
         def evaluate(carry: None, steps: jax.Array) -> tuple[None, jax.Array]:
             return carry, jax.vmap(phi)(steps)
 
-        return self.search(
-            evaluate, None, jnp.asarray(reach, jnp.result_type(reach, float)), solver_key(key)
-        )[1:]
+        return self.search(evaluate, None, jnp.asarray(reach, jnp.result_type(reach, float)), typed_key(key))[
+            1:
+        ]
 
     def search(
         self,

@@ -3,21 +3,17 @@
 import jax
 import jax.numpy as jnp
 
-from jaxfr._src.core.tracing import inline
-from jaxfr._src.cpu.stored import stored
 from jaxfr._src.genetic.ranking import with_rank
 
 
-@inline
 def exponential_ranking(key: jax.Array, values: jax.Array, count: int, base: jax.Array | float) -> jax.Array:
     """Selection: `count` indices, drawn with replacement; rank r has weight `base`**r."""
     base = jnp.clip(jnp.asarray(base, values.dtype), 1e-6, 1 - 1e-6)
     u = jax.random.uniform(key, (count,), values.dtype)
     rank = jnp.log(1 - u * (1 - base ** len(values))) / jnp.log(base)  # the inverse of its distribution
-    return with_rank(values, stored(jnp.minimum(rank.astype(jnp.int32), len(values) - 1)))
+    return with_rank(values, jnp.minimum(rank.astype(jnp.int32), len(values) - 1))
 
 
-@inline
 def arithmetic_crossover(
     key: jax.Array, p: jax.Array, q: jax.Array, rate: jax.Array | float
 ) -> tuple[jax.Array, jax.Array]:
@@ -31,7 +27,6 @@ def arithmetic_crossover(
     return a * p + (1 - a) * q, a * q + (1 - a) * p
 
 
-@inline
 def nonuniform_mutation(
     key: jax.Array,
     genes: jax.Array,

@@ -5,8 +5,6 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from jaxfr._src.core.tracing import not_inline
-
 _FEW = 256
 _HANDFUL = 32
 
@@ -26,7 +24,6 @@ def with_rank(values: jax.Array, wanted: jax.Array) -> jax.Array:
     return _sum_over(ranks(values), lambda i, rank: jnp.where(rank == wanted, i, 0))
 
 
-@not_inline
 def _sum_over(items: jax.Array, term: Callable[[jax.Array, jax.Array], jax.Array]) -> jax.Array:
     """The sum of the rows `term(i, items[i])`."""
     index = jnp.arange(len(items), dtype=jnp.int32)

@@ -10,7 +10,7 @@ import optax
 from jax.flatten_util import ravel_pytree
 
 from jaxfr._src.core.box import Box, make_box
-from jaxfr._src.core.keys import key_words, solver_key
+from jaxfr._src.core.keys import key_words, typed_key
 from jaxfr._src.core.settings import whole_number
 from jaxfr._src.core.trees import PyTree, is_numeric
 from jaxfr._src.descent import conjugate
@@ -110,7 +110,7 @@ def scale_by_genetic_linesearch(
         def evaluate(_: None, genes: jax.Array) -> tuple[None, jax.Array]:
             return None, jax.vmap(lambda gene: value_after(_move(box, x, _length(gene) * ray)))(genes)
 
-        next_key, search_key = jax.random.split(solver_key(state.key_data))
+        next_key, search_key = jax.random.split(typed_key(state.key_data))
         _, gene, found = line_search.search(evaluate, None, jnp.ones((), x.dtype), search_key)
         length = jnp.where(jnp.isfinite(found) & ~(found >= value), _length(gene), 0)
         move = _move(box, x, length * ray)

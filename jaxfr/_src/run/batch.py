@@ -11,16 +11,13 @@ import jax
 from jax.sharding import PartitionSpec
 
 from jaxfr._src.core.trees import PyTree
-from jaxfr._src.cpu.kernels import in_few_kernels
-
-MANY = 64  # members: enough to repay the longer compilation of one kernel for a whole run
 
 
 def batchable(solve: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
     traced_once = jax.jit(solve)
 
     def one_of(members: int) -> Callable[[PyTree], PyTree]:
-        wrapped = jax.custom_batching.custom_vmap(in_few_kernels(traced_once, with_objective=members >= MANY))
+        wrapped = jax.custom_batching.custom_vmap(traced_once)
         wrapped.def_vmap(lambda size, batched, inputs: over_batch(members, size, batched, inputs))
         return wrapped
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxfr._src.core.box import Box
-from jaxfr._src.core.keys import solver_key, typed_key
+from jaxfr._src.core.keys import typed_key
 from jaxfr._src.core.model import Data, Model
 from jaxfr._src.core.objective import Objective
 from jaxfr._src.core.result import History, Minima, Result
@@ -160,7 +160,7 @@ class Loop:
 
 
 def _step_key(inputs: Inputs, step: Any) -> jax.Array:
-    return jax.random.fold_in(solver_key(inputs.key), step)
+    return jax.random.fold_in(typed_key(inputs.key), step)
 
 
 def _settled(state: State) -> State:

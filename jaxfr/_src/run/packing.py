@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxfr._src.core.tracing import inline
 from jaxfr._src.core.trees import PyTree
 
 SMALL = 1024  # elements: a larger array costs more to copy than to pass
@@ -32,7 +31,6 @@ class Packing:
         sizes = {name: sum(leaves.pop(i).size for i in places) for name, places in self._places.items()}
         return Packed({name: jax.ShapeDtypeStruct((size,), name) for name, size in sizes.items()}, leaves)
 
-    @inline
     def pack(self, tree: PyTree) -> Packed:
         leaves = dict(enumerate(jax.tree.leaves(tree)))
         vectors = {
@@ -41,7 +39,6 @@ class Packing:
         }
         return Packed(vectors, leaves)
 
-    @inline
     def unpack(self, packed: Packed) -> PyTree:
         leaves = dict(packed.others)
         for name, places in self._places.items():

@@ -13,7 +13,6 @@ import numpy as np
 
 from jaxfr._src.core.model import CACHED_FUNCTIONS
 from jaxfr._src.core.result import Result
-from jaxfr._src.cpu.kernels import in_few_kernels
 from jaxfr._src.run.loop import MOST_EVALS, Inputs, Loop, Run
 from jaxfr._src.run.packing import SMALL, Packed, Packing
 from jaxfr._src.run.processes import on_every_device
@@ -30,7 +29,7 @@ class Program:
 
         self.loop = loop
         self.seconds_per_step = math.inf  # as last measured; it sizes the first slice of a call
-        self._advance = jax.jit(in_few_kernels(advance))
+        self._advance = jax.jit(advance)
         self.pack: Callable[[Run], Packed] = jax.jit(lambda run: self._packing.pack(run))
         self.unpack: Callable[[Packed], Run] = jax.jit(lambda packed: self._packing.unpack(packed))
         self._packing: Packing

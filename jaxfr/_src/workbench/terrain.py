@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import BoundaryNorm
 
-from jaxfr._src.core.keys import solver_key
+from jaxfr._src.core.keys import typed_key
 from jaxfr._src.core.layout import as_rows
 from jaxfr._src.core.objective import Objective
 from jaxfr._src.core.result import Result
@@ -105,7 +105,7 @@ def line_search(
 
     tried = jnp.zeros((search.generations + 1, search.individuals), objective.dtype)
     (tried, _), best, value = search.search(
-        recorded, (tried, 0), jnp.ones((), objective.dtype), solver_key(key)
+        recorded, (tried, 0), jnp.ones((), objective.dtype), typed_key(key)
     )
     ax, steps = axes_or_new(ax), jnp.linspace(0, 1, 3 * GRID)
     ax.plot(steps, phi(steps), color="grey", linewidth=1, zorder=0)

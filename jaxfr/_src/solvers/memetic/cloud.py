@@ -12,8 +12,6 @@ import numpy as np
 
 from jaxfr._src.core.objective import Objective
 from jaxfr._src.core.tally import Tally
-from jaxfr._src.core.tracing import inline
-from jaxfr._src.cpu.stored import stored
 from jaxfr._src.descent.directions import dot
 from jaxfr._src.genetic.ranking import ranks
 
@@ -50,7 +48,6 @@ def _mirrored(u: jax.Array) -> jax.Array:
     return 1 - jnp.abs(1 - u % 2)
 
 
-@inline
 def advance(
     objective: Objective, tally: Tally, cloud: Cloud, leader: jax.Array, u: jax.Array
 ) -> tuple[Tally, Cloud, jax.Array, jax.Array, jax.Array]:
@@ -58,7 +55,7 @@ def advance(
 
     Returns too whether the generation's best point is a lead, that point, and its value.
     """
-    n, u = objective.n, stored(u)
+    n, u = objective.n, u
     # Half the clouds begin wide and anywhere, and half small, round the population's leader.
     box, near_best = objective.box, u[1, 0] < 0.5
     best_place = jnp.where(box.scale > 0, jnp.clip((leader - box.region()[0]) / box.scale, 0, 1), 0)
@@ -68,7 +65,7 @@ def advance(
         lambda a, b: jnp.where(cloud.size == 0, a, b), new, cloud
     )
     eps = jnp.finfo(u.dtype).eps
-    z = stored(2**0.5 * jax.lax.erf_inv((2 * u - 1) * (1 - eps)))
+    z = 2**0.5 * jax.lax.erf_inv((2 * u - 1) * (1 - eps))
     steps = z if shape is None else dot(z[:, None], shape)
     points = box.at(_mirrored(mean + size * steps))
     tally, values = objective.values(tally, points)

@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 
 from jaxfr._src.core.box import Box
-from jaxfr._src.cpu.stored import stored
 from jaxfr._src.solvers.memetic.pool import Points, same_place
 
 FEW = 32  # coordinates: up to this many, more evidence is cheap and worth asking for
@@ -72,7 +71,6 @@ def after_descents(
     known = jnp.any(same_place(box, ends.x, minima.x) & best, axis=1) & jnp.isfinite(ends.value)
     known |= best[-1] & _is_zero(evidence, ends.value) & tied
     known |= tied & (tolerance > 0) & (start_values - ends.value > 10 * tolerance)
-    known = stored(known)
     news = jnp.any(~known & jnp.where(tied, first & ~best[-1], ends.value < evidence.record))
     hits = known & random
     count, tries = (jnp.sum(flags, dtype=ends.value.dtype) for flags in (hits, random))

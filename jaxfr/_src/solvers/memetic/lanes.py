@@ -7,7 +7,6 @@ import jax.numpy as jnp
 
 from jaxfr._src.core.objective import Objective
 from jaxfr._src.core.tally import Tally
-from jaxfr._src.core.tracing import inline
 from jaxfr._src.core.trees import take
 from jaxfr._src.descent import lane as descent
 from jaxfr._src.descent.conjugate import fletcher_reeves, polak_ribiere
@@ -58,7 +57,6 @@ def descend(
         tally, lanes, ticks = carry
         return (ticks < TICKS) & ~jnp.any(lanes.done) & ~objective.reached_target(tally)
 
-    @inline
     def tick(carry: Any) -> Any:
         tally, lanes, ticks = carry
         trial = jax.vmap(descent.trial_point, (None, 0))(box, lanes)

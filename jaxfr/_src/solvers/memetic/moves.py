@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 
 from jaxfr._src.core.box import Box
-from jaxfr._src.cpu.stored import stored
 from jaxfr._src.solvers.memetic.pool import Points
 
 MOVES = ("fresh", "difference", "midpoint", "crossover", "redraw", "centroid")
@@ -32,7 +31,7 @@ class Dice(NamedTuple):
     @staticmethod
     def roll(key: jax.Array, lanes: int, x: jax.Array) -> "Dice":
         scalars = len(Dice._fields) - 1
-        u = stored(jax.random.uniform(key, (lanes, scalars + len(x)), x.dtype))
+        u = jax.random.uniform(key, (lanes, scalars + len(x)), x.dtype)
         return Dice._make([*u[:, :scalars].T, u[:, scalars:]])
 
 

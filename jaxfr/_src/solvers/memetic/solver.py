@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jaxfr._src.core.objective import Objective
 from jaxfr._src.core.settings import Settings, traced
 from jaxfr._src.core.solver import State, Status
-from jaxfr._src.core.tracing import inline
 from jaxfr._src.solvers.memetic import evidence, lanes, moves, pool, scouts, turnover
 from jaxfr._src.solvers.memetic.pool import Points
 from jaxfr._src.solvers.memetic.turnover import Epoch, Errands, Search
@@ -47,7 +46,6 @@ class Memetic(Settings):
         ticks = lanes.TICKS * self._width(objective) * objective.evals_per_gradient
         return ticks if state is None else ticks + scouts.evals(objective, self._turns(state.private))
 
-    @inline
     def init(self, objective: Objective, key: jax.Array) -> State:
         width, zero, dtype = self._width(objective), jnp.int32(0), objective.dtype
         x = objective.starts(jax.random.uniform(key, (width, objective.n), dtype))
@@ -101,7 +99,6 @@ class Memetic(Settings):
         """Which moves, and then which scouts, are in use. The ablation overrides it."""
         return jnp.ones(len(moves.MOVES) + len(scouts.SCOUTS), bool)
 
-    @inline
     def _turns(self, search: Search) -> jax.Array:
         ready = search.epoch.started + search.epoch.number > 3
         easy = evidence.is_easy(search.evidence)

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 
 from jaxfr._src.core.objective import Objective
 from jaxfr._src.core.tally import Tally
-from jaxfr._src.core.tracing import inline
 
 BATCH = 16
 FIRST_CELLS, MOST_CELLS = 64, 1024  # each pass is twice as fine as the one before
@@ -41,7 +40,6 @@ def advance(
     travelled = offset + (sweep.visited.astype(u.dtype) + jnp.arange(BATCH, dtype=u.dtype))[:, None] * cell
     tally, _, grads = objective.values_and_grads(tally, objective.box.at(travelled % 1))
 
-    @inline
     def integrate(carry: Any, row: Any) -> tuple[Any, None]:
         (height, lowest, place), (travelled, grad) = carry, row
         wrapped, fraction = travelled >= 1, travelled % 1

@@ -7,9 +7,7 @@ import jax.numpy as jnp
 
 from jaxfr._src.core.objective import Objective
 from jaxfr._src.core.solver import State
-from jaxfr._src.core.tracing import inline
 from jaxfr._src.core.trees import select
-from jaxfr._src.cpu.stored import stored
 from jaxfr._src.descent.lane import Lane
 from jaxfr._src.solvers.memetic import evidence, lanes, moves, pool
 from jaxfr._src.solvers.memetic.pool import Points
@@ -53,7 +51,6 @@ def is_opening(search: Search) -> jax.Array:
     return (search.epoch.number == 0) & (search.epoch.started <= 2 * FIRST_SIZE)
 
 
-@inline
 def take_in(objective: Objective, state: State, tolerance: Any) -> State:
     """Offer the finished lanes' minima to the population and the archive, and weigh them."""
     box, search = objective.box, state.private
@@ -102,7 +99,6 @@ def needs_polish(state: State) -> jax.Array:
     )
 
 
-@inline
 def judge(objective: Objective, state: State, patience: Any, tolerance: Any) -> tuple[State, jax.Array]:
     """Whether the run is over. If it is not and the population has stalled, a larger one begins."""
     search = state.private
@@ -137,7 +133,6 @@ def _for_new_noise(state: State) -> State:
     return state._replace(minima=Points(points, values + inf), private=search)
 
 
-@inline
 def reseed(objective: Objective, state: State, allowed: jax.Array, key: jax.Array) -> State:
     """Give each finished lane a start: a scout's lead, a random point, or the child of a member."""
     search, population = state.private, Points(state.population, state.values)
@@ -151,15 +146,14 @@ def reseed(objective: Objective, state: State, allowed: jax.Array, key: jax.Arra
         filling, slot, jax.vmap(moves.choose_parent, (None, None, 0))(population, epoch.size, dice)
     )
     move = jax.vmap(search.credit.choose, (0, None))(dice.move, allowed)
-    parent = stored(parent)
-    move = stored(jnp.where(filling | jnp.isinf(population.value[parent]), moves.FRESH, move))
+    move = jnp.where(filling | jnp.isinf(population.value[parent]), moves.FRESH, move)
     # On an open side, starts reach a log-uniform distance whose limit grows with each restart.
     growth = 4 ** (dice.reach * jnp.minimum(4 + epoch.number, 14).astype(objective.dtype))
     x = jax.vmap(lambda *a: moves.propose(objective.box, population, epoch.size, *a))(
         growth, move, parent, dice
     )
 
-    polish = stored(needs_polish(state) & state.keep_noise)
+    polish = needs_polish(state) & state.keep_noise
     follows_lead = done & (place_in_queue == 0) & (polish | (lead.scout >= 0))
     x = select(follows_lead, jnp.where(polish, state.tally.x, lead.x)[None], x)
     present = jnp.arange(LARGEST_SIZE, dtype=jnp.int32) < epoch.size
