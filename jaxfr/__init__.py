@@ -15,6 +15,7 @@ from jaxfr._src.run.storage import load, save
 from jaxfr._src.solvers.fletcher_reeves import FletcherReeves, SteepestDescent
 from jaxfr._src.solvers.hxnumga import HXNUMGA
 from jaxfr._src.solvers.memetic.solver import Memetic
+from jaxfr._src.solvers.multistart import Multistart
 from jaxfr._src.solvers.pbfrm import PBFRM
 
 if TYPE_CHECKING:
@@ -27,6 +28,7 @@ __all__ = [
     "FletcherReeves",
     "GeneticLineSearch",
     "Memetic",
+    "Multistart",
     "Objective",
     "Result",
     "Solver",

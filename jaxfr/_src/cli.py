@@ -17,7 +17,8 @@ import jaxfr
 from jaxfr._src.run.storage import check_writable
 
 SOLVERS = {
-    name.lower(): name for name in ("Memetic", "PBFRM", "FletcherReeves", "SteepestDescent", "HXNUMGA")
+    name.lower(): name
+    for name in ("Memetic", "Multistart", "PBFRM", "FletcherReeves", "SteepestDescent", "HXNUMGA")
 }
 
 

@@ -1,6 +1,7 @@
 """The bounds, as flat vectors."""
 
 import functools
+import math
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
@@ -10,6 +11,9 @@ import numpy as np
 
 from jaxfr._src.core.layout import Layout, broadcast
 from jaxfr._src.core.trees import PyTree, is_numeric, is_traced, structure_of
+
+SAME_PLACE = 1e-3  # of each coordinate's range: minima closer than this are taken for one
+DECADES = 99.0  # a range spans decades if its ends differ by more than this factor
 
 
 class Box(NamedTuple):
@@ -41,6 +45,23 @@ class Box(NamedTuple):
     def at(self, fraction: jax.Array) -> jax.Array:
         """The points of `region` that correspond to points of the unit cube."""
         return self.clip(self.region()[0] + fraction * self.scale)
+
+    @property
+    def log_range(self) -> jax.Array:
+        """log(upper / lower) for each coordinate that keeps its sign over decades, else 0."""
+        lower, upper = self.region()
+        logs = jnp.log(jnp.abs(upper)) - jnp.log(jnp.abs(lower))
+        return jnp.where(((lower > 0) | (upper < 0)) & (jnp.abs(logs) > math.log(DECADES)), logs, 0)
+
+    def distance(self, a: jax.Array, b: jax.Array) -> jax.Array:
+        """The largest difference between points, as a share of its coordinate's range."""
+        return jnp.max(jnp.where(self.scale > 0, jnp.abs(a - b) / self.scale, 0), axis=-1)
+
+    def same_place(self, a: jax.Array, b: jax.Array) -> jax.Array:
+        """Whether points coincide. In a range of one sign, two small numbers can still be far apart."""
+        by_size = 10 * jnp.maximum(jnp.abs(a), jnp.abs(b)) + SAME_PLACE * self.scale
+        unit = jnp.where((self.lower >= 0) | (self.upper <= 0), jnp.minimum(self.scale, by_size), self.scale)
+        return jnp.all(jnp.abs(a - b) <= SAME_PLACE * unit, axis=-1)
 
     def blocked(self, x: jax.Array, direction: jax.Array) -> jax.Array:
         """Which components of `direction` push into a bound that x touches."""

@@ -49,7 +49,10 @@ _MESSAGES = {
     Status.TARGET: "The target was reached.",
     Status.MAX_EVALS: "The budget is spent. Raise max_evals to search further.",
     Status.MAX_ITER: "The iteration limit was reached. Raise max_iter to search further.",
-    Status.NO_FINITE_VALUE: "No finite value was found. Check fun and args for NaN, or narrow the box.",
+    Status.NO_FINITE_VALUE: (
+        "No finite value was found. Check fun and args for NaN, or narrow the box. A limit that fun marks "
+        "with non-finite values is best given as a constraint."
+    ),
     Status.BAD_INPUT: (
         "A traced input is bad: crossed or NaN bounds, an infinite bound with no finite x0, a NaN target, "
         "or a max_evals too small to start."
@@ -59,6 +62,10 @@ _MESSAGES = {
     Status.CALLBACK: "The callback stopped the run.",
     Status.MAX_SECONDS: "The time is up. Raise max_seconds to search further.",
 }
+_WALL = (
+    " The best point lies against a wall of non-finite values, along which fun may fall further. "
+    "Such a limit is best given as a constraint."
+)
 _BAD_GRADIENTS = (
     " There were NaN or infinite gradients at {} points with finite values. The usual cause is a "
     "jnp.where whose unused branch is not finite, or sqrt or a norm at zero: guard the input too."
@@ -84,6 +91,9 @@ class Result:
       population_fun: its values; inf for a place that is empty.
       history: `nfev`, `njev` and the best `fun` along the run.
       minima: `x`, `fun` and the number `found` of distinct minima, from a solver that keeps them.
+      confirmations: how many independent searches reached the best minimum; 1 from a solver that
+        does not count them.
+      against_wall: whether x lies against values that are not finite, where a descent cannot slide.
     """
 
     x: PyTree
@@ -99,6 +109,8 @@ class Result:
     population_fun: jax.Array
     history: History
     minima: Minima | None
+    confirmations: jax.Array | None = None
+    against_wall: jax.Array | None = None
 
     @property
     def message(self) -> str:
@@ -110,7 +122,26 @@ class Result:
         if np.ndim(self.status):
             lines = [f"{count} of {counts.sum()}: {line}" for count, line in zip(counts, lines, strict=True)]
         bad = int(np.asarray(self.bad_grads).sum())
-        return "\n".join(lines) + (_BAD_GRADIENTS.format(bad) if bad else "")
+        notes = [
+            self._weight(),
+            _WALL * bool(np.any(self.against_wall)),
+            _BAD_GRADIENTS.format(bad) * bool(bad),
+        ]
+        return "\n".join(lines) + "".join(notes)
+
+    def _weight(self) -> str:
+        """What a success is worth, from a solver that counts its confirmations."""
+        converged = np.asarray(self.status) == Status.CONVERGED
+        if self.minima is None or self.confirmations is None or not converged.any():
+            return ""
+        once = converged & (np.asarray(self.confirmations) < 2)
+        if converged.ndim:
+            return f"\n{once.sum()} found their minimum only once: raise patience to look further." * bool(
+                once.any()
+            )
+        if once:
+            return " The minimum was found only once, so raise patience to look further."
+        return f" The minimum was found by {self.confirmations} independent searches."
 
     def __repr__(self) -> str:
         names = ["success", "fun", "x", *(["aux"] * (self.aux is not None)), "nit", "nfev", "njev"]

@@ -36,6 +36,8 @@ class State(NamedTuple):
     status: jax.Array | int = Status.RUNNING.value  # any other value ends the run
     minima: tuple[jax.Array, jax.Array] | None = None  # distinct minima and their values, best first
     keep_noise: jax.Array | bool = False  # True: the next step sees this step's noise draw
+    confirmations: jax.Array | None = None  # the independent searches that reached the best minimum
+    against_wall: jax.Array | None = None  # whether values that are not finite stopped the best descent
 
 
 @runtime_checkable

@@ -1,7 +1,6 @@
 """Direction rules for a descent that takes one trial point at a time.
 
-Each turns what it remembers of past steps into a step whose natural length is 1. A step `s` changed
-the gradient by `y`; `y` is kept divided by its largest entry, so that no product overflows.
+Each turns what it remembers of past trials into a step whose natural length is 1.
 """
 
 import dataclasses
@@ -11,26 +10,34 @@ import jax
 import jax.numpy as jnp
 
 from jaxfr._src.core.trees import select
-from jaxfr._src.descent.conjugate import Beta, conjugate_direction
+from jaxfr._src.descent.conjugate import Beta, conjugate_direction, largest
 
-PAIRS = 8  # the steps that L-BFGS remembers
+PAIRS = 8  # the steps that L-BFGS remembers: the usual choice, past which each pair gains little
+MOST_GROWTH = 1e3  # of BFGS's inverse in one step, so that one nearly flat secant cannot wreck it
+POWELL_RESTART = 0.5  # conjugacy is lost once successive gradients overlap by this share
+FIRST_STEP = 0.1  # of the range: how far a descent trusts a direction before it has met any curvature
+LEAST_SHARE = 1e-4  # of y·y, granted to each coordinate: a secant can miss one by chance
 
 
-class Secant(NamedTuple):
+class Trial(NamedTuple):
+    """What a trial step `s`, which changed the gradient by `y`, taught a descent."""
+
     s: jax.Array
-    y: jax.Array  # divided by `size`
+    y: jax.Array  # divided by `size`, so that no product overflows
     size: jax.Array
     sy: jax.Array
     gamma: jax.Array  # s·y / y·y: the inverse curvature along this step
-    usable: jax.Array  # whether the step was taken, and met positive curvature
-    first: jax.Array  # whether nothing is known yet, so that the memory is stale
+    usable: jax.Array  # whether the secant shows a positive curvature that can be trusted
+    first: jax.Array  # whether nothing was known before, so that the memory is stale
 
 
 class Rule(Protocol):
-    def blank(self, x: jax.Array) -> Any: ...
+    def blank(self, x: jax.Array) -> Any:
+        """The memory of a descent that has not begun."""
+        ...
 
-    def step(self, memory: Any, secant: Secant, grad: jax.Array) -> tuple[Any, jax.Array]:
-        """The new memory and the next step."""
+    def step(self, memory: Any, trial: Trial, grad: jax.Array) -> tuple[Any, jax.Array]:
+        """The new memory, and the next step from a point with this projected gradient."""
         ...
 
 
@@ -45,16 +52,27 @@ class BFGS:
     def blank(self, x: jax.Array) -> jax.Array:
         return jnp.zeros((len(x), len(x)), x.dtype)
 
-    def step(self, memory: jax.Array, secant: Secant, grad: jax.Array) -> tuple[jax.Array, jax.Array]:
-        s, y, size, sy, gamma, usable, first = secant
-        inverse = jnp.where(first, gamma * jnp.eye(len(s), dtype=s.dtype), memory)
+    def step(self, memory: jax.Array, trial: Trial, grad: jax.Array) -> tuple[jax.Array, jax.Array]:
+        s, y, size, sy, _, usable, first = trial
+        inverse = jnp.where(first, _first_diagonal(trial, grad) * jnp.eye(len(s), dtype=s.dtype), memory)
         hy = dot(inverse, y)
         yhy = dot(y, hy)
         # BFGS is slow to correct an inverse that is too small, so such a one is first scaled up.
-        growth = jnp.clip(sy / size / yhy, 1, 1e3)
+        growth = jnp.clip(sy / size / yhy, 1, MOST_GROWTH)
         v = (0.5 * (growth * yhy / sy + 1 / size) * s - growth * hy) / sy
         inverse = jnp.where(usable, growth * inverse + s[:, None] * v + v[:, None] * s, memory)
         return inverse, -dot(inverse, grad)
+
+
+def _first_diagonal(trial: Trial, grad: jax.Array) -> jax.Array:
+    """A first inverse Hessian. A stiff coordinate's gradient changes most, so it gets the least.
+
+    That saves as many steps as the true diagonal does. The whole errs on the large side, which BFGS
+    soon corrects: so a descent that starts on the floor of a narrow valley still finds its slope.
+    """
+    shape = 1 / (trial.y**2 + LEAST_SHARE * dot(trial.y, trial.y))
+    by_secant = trial.sy / trial.size / dot(trial.y, shape * trial.y)
+    return shape * jnp.maximum(by_secant, FIRST_STEP / largest(shape * grad))
 
 
 class LimitedBFGS:
@@ -64,8 +82,8 @@ class LimitedBFGS:
         vectors, numbers = jnp.zeros((PAIRS, len(x)), x.dtype), jnp.zeros(PAIRS, x.dtype)
         return (vectors, vectors, numbers, numbers), jnp.zeros((), x.dtype)
 
-    def step(self, memory: Any, secant: Secant, grad: jax.Array) -> tuple[Any, jax.Array]:
-        s, y, size, sy, gamma, usable, first = secant
+    def step(self, memory: Any, trial: Trial, grad: jax.Array) -> tuple[Any, jax.Array]:
+        s, y, size, sy, gamma, usable, first = trial
         steps, changes, weights, inverse_sizes = memory[0]
         old = steps, changes, jnp.where(first, 0, weights), inverse_sizes
         pairs = jax.tree.map(
@@ -95,15 +113,12 @@ class Conjugate:
     def blank(self, x: jax.Array) -> Any:
         return jnp.zeros_like(x), jnp.zeros_like(x), jnp.zeros((), x.dtype)
 
-    def step(self, memory: Any, secant: Secant, grad: jax.Array) -> tuple[Any, jax.Array]:
+    def step(self, memory: Any, trial: Trial, grad: jax.Array) -> tuple[Any, jax.Array]:
         last_grad, last_direction, gamma = memory
-        direction = conjugate_direction(
-            self.beta, grad, jnp.where(secant.first, 0, last_grad), last_direction
-        )
-        # Powell's restart: without exact searches, gradients that stay alike mean conjugacy is lost.
+        direction = conjugate_direction(self.beta, grad, jnp.where(trial.first, 0, last_grad), last_direction)
         size = jnp.max(jnp.abs(grad))
-        square = dot(grad / size, grad / size)
-        direction = jnp.where(jnp.abs(dot(grad / size, last_grad / size)) < 0.5 * square, direction, -grad)
-        gamma = jnp.where(secant.usable, dot(secant.s, secant.s) / secant.sy / secant.size, gamma)
+        overlap = jnp.abs(dot(grad / size, last_grad / size)) / dot(grad / size, grad / size)
+        direction = jnp.where(overlap < POWELL_RESTART, direction, -grad)
+        gamma = jnp.where(trial.usable, dot(trial.s, trial.s) / trial.sy / trial.size, gamma)
         length = gamma * -dot(grad / size, direction / size) / dot(direction / size, direction / size)
         return (grad, direction, gamma), length * direction

@@ -1,127 +1,145 @@
-"""A projected descent as a state machine that takes one trial point a tick.
+"""A projected descent that takes one trial point a tick, so that many can run in lockstep.
 
 Directions and gradients are in units of each coordinate's range, but x stays in the user's own
 units, so that no precision is lost. A coordinate that spans decades can move on a log scale.
 """
 
+import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxfr._src.core.box import Box
+from jaxfr._src.core.objective import Objective
+from jaxfr._src.core.tally import Tally
 from jaxfr._src.core.trees import select
 from jaxfr._src.descent.conjugate import largest
-from jaxfr._src.descent.directions import Rule, Secant, dot
+from jaxfr._src.descent.directions import FIRST_STEP, Rule, Trial, dot
 
-ARMIJO = 1e-4
-FIRST_STEP = 0.1  # of the range
+ARMIJO = 1e-4  # the usual share of the promised fall that a step must deliver
+QUADRATIC = 0.1  # a refused trial still teaches its curvature if a parabola fits it this well
+STRETCH = 3  # steps lengthen by this over ground that curves the wrong way
+WIDEN, NARROW = 4, 0.7  # the next step's limit against this one's length, if it was taken or refused
+SHORTEST, LONGEST = 0.02, 0.6  # the safeguards of backtracking, as shares of the refused step
+SLOWING = 10  # a descent has settled only if its last gain was within this many tolerances
+
+Tolerance = Callable[[Tally, jax.Array], jax.Array]  # from the lanes' values, the gain not worth a step
 
 
 class Lane(NamedTuple):
     x: jax.Array
     value: jax.Array  # inf until the start has been evaluated
+    first_value: jax.Array  # at the start
+    ticks: jax.Array
+    done: jax.Array
+    walled: jax.Array  # whether a trial since the last move had no finite value
+    private: Any  # the rest of a descent's state
+
+
+class _Slope(NamedTuple):
     grad: jax.Array
     step: jax.Array  # the next trial is this far from x
     log_range: jax.Array | None  # log(upper / lower) where x moves on a log scale, else 0
     memory: Any
     informed: jax.Array  # whether `memory` holds curvature from this descent
-    stretch: jax.Array  # lengthens steps over ground that curves the wrong way
-    first_value: jax.Array  # at the start of the descent
-    gain: jax.Array  # what the last accepted step gained
-    ticks: jax.Array
-    done: jax.Array
+    stretch: jax.Array
+    gain: jax.Array  # of the last step that was taken
 
 
-def start(x: jax.Array, log_range: jax.Array | None, memory: Any) -> Lane:
-    inf, no, zero = jnp.full((), jnp.inf, x.dtype), jnp.zeros((), bool), jnp.zeros_like(x)
-    return Lane(
-        x, inf, zero, zero, log_range, memory, no, jnp.ones_like(inf), inf, inf, jnp.zeros((), jnp.int32), no
-    )
+def new_lane(x: jax.Array, private: Any) -> Lane:
+    no, inf = jnp.zeros((), bool), jnp.full((), jnp.inf, x.dtype)
+    return Lane(x, inf, inf, jnp.zeros((), jnp.int32), no, no, private)
 
 
-def trial_point(box: Box, lane: Lane) -> jax.Array:
-    move = lane.step * box.scale
-    if lane.log_range is not None:
-        move = jnp.where(lane.log_range != 0, lane.x * jnp.expm1(lane.step * lane.log_range), move)
+@dataclasses.dataclass(frozen=True)
+class Descent:
+    """Backtracking along the steps of a direction rule."""
+
+    rule: Rule
+    log_scales: bool
+
+    def start(self, box: Box, x: jax.Array, on_log_scale: jax.Array) -> Lane:
+        log_range = jnp.where(on_log_scale, box.log_range, 0) if self.log_scales else None
+        zero, one = jnp.zeros_like(x), jnp.ones((), x.dtype)
+        return new_lane(x, _Slope(zero, zero, log_range, self.rule.blank(x), one < 0, one, one))
+
+    def tick(
+        self, objective: Objective, tally: Tally, lanes: Lane, tolerance: Tolerance
+    ) -> tuple[Tally, Lane]:
+        """Try one point in every lane."""
+        box = objective.box
+        points = jax.vmap(lambda lane: _trial_point(box, lane))(lanes)
+        tally, values, grads = objective.values_and_grads(tally, points)
+        enough = tolerance(tally, jnp.minimum(values, lanes.value))
+        return tally, jax.vmap(lambda *row: self._advance(box, *row))(lanes, points, values, grads, enough)
+
+    def _advance(
+        self, box: Box, lane: Lane, point: jax.Array, value: jax.Array, grad: jax.Array, tolerance: jax.Array
+    ) -> Lane:
+        """Move to the trial point or stay, learn from it, and choose the next step."""
+        was, fresh = lane.private, lane.ticks == 0
+        s, grad = _in_lane_units(box, lane, point, grad)
+        slope, rise, end_slope, length = dot(was.grad, s), value - lane.value, dot(grad, s), jnp.max(abs(s))
+        taken = fresh | ((rise < 0) & (rise <= ARMIJO * slope))
+        walled, y = jnp.isinf(value) | (lane.walled & ~taken), grad - was.grad
+        x, value, grad = select(taken, (point, value, grad), (lane.x, lane.value, was.grad))
+        blocked = box.blocked(x, -grad)
+        free_grad = jnp.where(blocked, 0, grad)
+
+        quadratic = jnp.abs(rise - (slope + end_slope) / 2) < QUADRATIC * (end_slope - slope)
+        trial = _trial(s, jnp.where(blocked & (s == 0), 0, y), ~fresh & (taken | quadratic), ~was.informed)
+        memory, step = self.rule.step(was.memory, trial, free_grad)
+        step = jnp.where(blocked | box.blocked(x, step), 0, step)
+        informed = (was.informed | trial.usable) & (dot(step, free_grad) < 0)
+        stretch = jnp.where(trial.usable | fresh | ~taken, 1, STRETCH * was.stretch)
+        blind = jnp.where(fresh, FIRST_STEP, STRETCH * length) * (-free_grad / largest(free_grad))
+        step = jnp.where(informed, stretch * step, blind)
+        limit = jnp.where(taken, jnp.maximum(WIDEN * length, FIRST_STEP), NARROW * length)
+        step = step / jnp.maximum(jnp.max(jnp.abs(step)) / limit, 1)
+
+        renewed = taken | trial.usable
+        now = _Slope(
+            grad,
+            jnp.where(renewed, step, was.step * _shortening(was.step, s, slope, rise, end_slope)),
+            was.log_range,
+            *select(renewed, (memory, informed), (was.memory, was.informed)),
+            stretch,
+            jnp.where(taken, -rise, was.gain),
+        )
+        first_value, over = jnp.where(fresh, value, lane.first_value), _is_over(box, x, value, now, tolerance)
+        return Lane(x, value, first_value, lane.ticks + 1, over, walled, now)
+
+
+def _trial_point(box: Box, lane: Lane) -> jax.Array:
+    step, log_range = lane.private.step, lane.private.log_range
+    move = step * box.scale
+    if log_range is not None:
+        move = jnp.where(log_range != 0, lane.x * jnp.expm1(step * log_range), move)
     return box.clip(lane.x + move)
 
 
-def advance(
-    box: Box,
-    rule: Rule,
-    lane: Lane,
-    trial: jax.Array,
-    value: jax.Array,
-    grad: jax.Array,
-    tolerance: jax.Array,
-) -> Lane:
-    """Take the trial point or shorten the step, and judge whether the descent is over.
-
-    It is over when neither the last step nor the next is worth `tolerance`, or at the dtype's limit.
-    """
-    s, grad = _in_lane_units(box, lane, trial, grad)
-    slope, fresh = dot(lane.grad, s), lane.ticks == 0
-    accept = fresh | ((value < lane.value) & (value <= lane.value + ARMIJO * slope))
-    blocked = box.blocked(trial, -grad)
-    free_grad = jnp.where(blocked, 0, grad)
-
-    secant = _secant(s, jnp.where(blocked & (s == 0), 0, grad - lane.grad), accept & ~fresh, ~lane.informed)
-    memory, step = rule.step(lane.memory, secant, free_grad)
-    step = jnp.where(blocked | box.blocked(trial, step), 0, step)
-    informed = (lane.informed | secant.usable) & (dot(step, free_grad) < 0)
-    stretch = jnp.where(secant.usable | fresh, 1, 3 * lane.stretch)
-    blind_length = jnp.where(fresh, FIRST_STEP, 3 * jnp.max(jnp.abs(s)))
-    step = jnp.where(informed, stretch * step, -blind_length * (free_grad / largest(free_grad)))
-    step = step / jnp.maximum(jnp.max(jnp.abs(step)) / _longest(box, trial), 1)
-
-    moved = (trial, value, grad, step, informed, stretch, lane.value - value)
-    shorter = lane.step * _shortening(lane, s, slope, value - lane.value, dot(grad, s))
-    stayed = (lane.x, lane.value, lane.grad, shorter, lane.informed, jnp.ones_like(stretch), lane.gain)
-    x, value, grad, step, informed, stretch, gain = select(accept, moved, stayed)
-    memory = select(accept, memory, lane.memory)
-    lane = lane._replace(
-        x=x,
-        value=value,
-        grad=grad,
-        step=step,
-        memory=memory,
-        informed=informed,
-        stretch=stretch,
-        first_value=jnp.where(fresh, value, lane.first_value),
-        gain=gain,
-        ticks=lane.ticks + 1,
-    )
-    return lane._replace(done=_is_over(box, lane, tolerance))
-
-
-def _in_lane_units(box: Box, lane: Lane, trial: jax.Array, grad: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _in_lane_units(box: Box, lane: Lane, point: jax.Array, grad: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The move that clipping and rounding left, and the gradient at its end."""
-    s, unit = jnp.where(box.scale > 0, (trial - lane.x) / box.scale, 0), box.scale
-    if lane.log_range is not None:
-        s = jnp.where(lane.log_range != 0, jnp.log1p((trial - lane.x) / lane.x) / lane.log_range, s)
-        unit = jnp.where(lane.log_range != 0, trial * lane.log_range, unit)
-    limit = jnp.finfo(grad.dtype).max / (8 * len(grad))
+    s, unit = jnp.where(box.scale > 0, (point - lane.x) / box.scale, 0), box.scale
+    if (log_range := lane.private.log_range) is not None:
+        s = jnp.where(log_range != 0, jnp.log1p((point - lane.x) / lane.x) / log_range, s)
+        unit = jnp.where(log_range != 0, point * log_range, unit)
+    limit = jnp.finfo(grad.dtype).max / (8 * len(grad))  # so that sums of differences stay finite
     return s, jnp.clip(grad * unit, -limit, limit)
 
 
-def _secant(s: jax.Array, y: jax.Array, taken: jax.Array, first: jax.Array) -> Secant:
+def _trial(s: jax.Array, y: jax.Array, trusted: jax.Array, first: jax.Array) -> Trial:
     size = largest(y)
     y = y / size
     sy = dot(s, y)
     gamma = sy / dot(y, y) / size
-    return Secant(s, y, size, sy, gamma, taken & (gamma > 0) & jnp.isfinite(gamma + 1 / sy), first)
-
-
-def _longest(box: Box, x: jax.Array) -> jax.Array | float:
-    """One range; or on an open side, a few times the way already come."""
-    if box.guess is None:
-        return 1.0
-    return jnp.maximum(1, 8 * jnp.max(jnp.where(box.scale > 0, jnp.abs(x - box.guess) / box.scale, 0)))
+    return Trial(s, y, size, sy, gamma, trusted & (gamma > 0) & jnp.isfinite(gamma + 1 / sy), first)
 
 
 def _shortening(
-    lane: Lane, s: jax.Array, slope: jax.Array, rise: jax.Array, end_slope: jax.Array
+    step: jax.Array, s: jax.Array, slope: jax.Array, rise: jax.Array, end_slope: jax.Array
 ) -> jax.Array:
     """The share of a refused step to try next: the minimum of the cubic through both its ends."""
     rise, end_slope = rise / -slope, end_slope / -slope
@@ -130,16 +148,18 @@ def _shortening(
     cubic = 1 - (end_slope + root - bend) / (end_slope + 1 + 2 * root)
     quadratic = 0.5 / (1 + rise)
     share = jnp.where(cubic < quadratic, cubic, 0.5 * (cubic + quadratic))
-    share = jnp.clip(jnp.where(share > 0, share, jnp.where(quadratic > 0, quadratic, 0.2)), 0.02, 0.6)
-    # Stop at the first wall on the way back, or the descent creeps up to it and never lands.
-    wall = jnp.min(jnp.where(s != 0, s / lane.step, 1))
-    return jnp.where((wall < 0.9) & (share < wall) & (wall < 10 * share), 1.001 * wall, share)
+    share = jnp.where(share > 0, share, jnp.where(quadratic > 0, quadratic, LONGEST / STRETCH))
+    share = jnp.clip(share, SHORTEST, LONGEST)
+    # Stop just past a bound that cut the step short, or the descent creeps up to it and never lands.
+    bound = jnp.min(jnp.where(s != 0, s / step, 1))
+    return jnp.where((bound < 0.9) & (share < bound) & (bound < 10 * share), 1.001 * bound, share)
 
 
-def _is_over(box: Box, lane: Lane, tolerance: jax.Array) -> jax.Array:
-    eps = jnp.finfo(lane.x.dtype).eps
-    promised = -dot(lane.grad, lane.step)
-    unit = box.scale if lane.log_range is None else jnp.where(lane.log_range != 0, jnp.abs(lane.x), box.scale)
-    resolvable = jnp.any(jnp.abs(lane.step) * unit > eps * (jnp.abs(lane.x) + eps**0.5 * unit))
-    settled = lane.informed & (promised <= tolerance) & (lane.gain <= 10 * tolerance)
-    return ~(promised > 0.25 * eps * jnp.abs(lane.value)) | ~resolvable | settled
+def _is_over(box: Box, x: jax.Array, value: jax.Array, now: _Slope, tolerance: jax.Array) -> jax.Array:
+    """Whether neither the last step nor the next is worth `tolerance`, or the dtype can show no more."""
+    eps = jnp.finfo(x.dtype).eps
+    promised = -dot(now.grad, now.step)
+    unit = box.scale if now.log_range is None else jnp.where(now.log_range != 0, jnp.abs(x), box.scale)
+    resolvable = jnp.any(jnp.abs(now.step) * unit > eps * (jnp.abs(x) + eps**0.5 * unit))
+    settled = now.informed & (promised <= tolerance) & (now.gain <= SLOWING * tolerance)
+    return ~(promised > eps / 4 * jnp.abs(value)) | ~resolvable | settled

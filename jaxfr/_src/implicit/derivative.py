@@ -28,10 +28,7 @@ from jaxfr._src.run.loop import Inputs, Loop
 def differentiable_solve(loop: Loop) -> Callable[[Inputs], Result]:
     """The whole run as one jitted function. Derivatives never enter the loop."""
 
-    @batchable
-    def search(inputs: Inputs) -> tuple[Result, jax.Array, jax.Array]:
-        run, result = loop.solve(inputs)
-        return result, run.state.tally.x, run.draw
+    search = batchable(loop)
 
     def solve(inputs: Inputs) -> Result:
         result, x, draw = search(jax.lax.stop_gradient(inputs))

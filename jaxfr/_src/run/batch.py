@@ -1,56 +1,121 @@
-"""How a run behaves under vmap: in lockstep where that fills the device, else one member at a time.
+"""How a run behaves under vmap: its members take each step in lockstep blocks.
 
-In lockstep every member pays for the slowest, and for both sides of each branch. A GPU has the
-width to hide that. One CPU device has not, so there the program loops over the members.
+Plain vmap would have every member step until the slowest is done. Here each step is taken only by
+the members that still run, so an easy one does not pay for a hard one. All are at the same step,
+so what they draw from a shared key, and whatever follows from that alone, is computed once a block.
 """
 
+import os
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax.sharding import PartitionSpec
 
-from jaxfr._src.core.trees import PyTree
+from jaxfr._src.core.trees import PyTree, select, take
+from jaxfr._src.run.loop import Inputs, Loop, Run
+
+# The most members in a block, and the most bytes of their states. A CPU's block stays in its cache.
+CPU_BLOCK, CPU_BYTES = int(os.environ.get("B", 16)), 2**20
+WIDE_BLOCK, WIDE_BYTES = 4096, 2**28
 
 
-def batchable(solve: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
-    traced_once = jax.jit(solve)
+def batchable(loop: Loop) -> Callable[[Inputs], Any]:
+    """`loop.solve`, with its own rule for vmap."""
 
-    def one_of(members: int) -> Callable[[PyTree], PyTree]:
-        wrapped = jax.custom_batching.custom_vmap(traced_once)
-        wrapped.def_vmap(lambda size, batched, inputs: over_batch(members, size, batched, inputs))
-        return wrapped
+    @jax.custom_batching.custom_vmap
+    def solve(inputs: Inputs) -> Any:
+        return loop.solve(inputs)
 
-    def over_batch(members: int, size: int, batched: Any, inputs: PyTree) -> tuple[PyTree, PyTree]:
-        (leaves, structure), flags = jax.tree.flatten(inputs), jax.tree.leaves(batched)
-        rows = {i: leaf for i, leaf in enumerate(leaves) if flags[i]}
-        shared = {i: leaf for i, leaf in enumerate(leaves) if not flags[i]}
-
-        def run(rows: dict[int, Any], shared: dict[int, Any], lockstep: bool = False) -> PyTree:
-            def member(row: dict[int, Any]) -> PyTree:
-                return jax.tree.unflatten(structure, [(row | shared)[i] for i in range(len(leaves))])
-
-            def in_turn() -> PyTree:
-                return jax.lax.map(lambda row: one_of(members * size)(member(row)), rows)
-
-            def in_lockstep() -> PyTree:
-                return jax.vmap(lambda row: traced_once(member(row)))(rows)
-
-            return in_lockstep() if lockstep else jax.lax.platform_dependent(cpu=in_turn, default=in_lockstep)
-
-        shardings = [jax.typeof(leaf).sharding for leaf in rows.values()]
-        if split := [sharding for sharding in shardings if sharding.spec[0] is not None]:
-            mesh, along = split[0].mesh, PartitionSpec(split[0].spec[0])
-            rows = jax.reshard(rows, jax.NamedSharding(mesh, along))
-            specs: Any = {"in_specs": (along, PartitionSpec()), "out_specs": along}
-            outputs = jax.shard_map(run, mesh=mesh, check_vma=False, **specs)(rows, shared)
-        else:
-            outputs = run(rows, shared, lockstep=_may_be_sharded())
+    @solve.def_vmap
+    def over_batch(size: int, batched: Any, inputs: Inputs) -> tuple[PyTree, PyTree]:
+        outputs = _solve_batch(loop, batched[0], size)(inputs)
         return outputs, jax.tree.map(lambda _: True, outputs)
 
-    return one_of(1)
+    return solve
+
+
+def _solve_batch(loop: Loop, batched: Inputs, size: int) -> Callable[[Inputs], PyTree]:
+    """Solves inputs whose `batched` leaves have a leading axis. A further vmap lengthens that axis."""
+
+    @jax.custom_batching.custom_vmap
+    def solve(inputs: Inputs) -> PyTree:
+        specs = jax.tree.map(lambda flag, leaf: jax.typeof(leaf).sharding if flag else None, batched, inputs)
+        split = [sharding for sharding in jax.tree.leaves(specs) if sharding.spec[0] is not None]
+        if not split:
+            return _in_blocks(loop, batched, inputs, whole=_may_be_sharded())
+        mesh, along = split[0].mesh, PartitionSpec(split[0].spec[0])
+        specs = jax.tree.map(lambda flag: along if flag else PartitionSpec(), batched)
+        rows = jax.NamedSharding(mesh, along)
+        inputs = jax.tree.map(lambda flag, leaf: jax.reshard(leaf, rows) if flag else leaf, batched, inputs)
+        on_each = jax.shard_map(
+            lambda inputs: _in_blocks(loop, batched, inputs, whole=False),
+            mesh=mesh,
+            in_specs=(specs,),
+            out_specs=along,
+            check_vma=False,
+        )
+        return on_each(inputs)
+
+    @solve.def_vmap
+    def over_batch(outer: int, again: Any, inputs: Inputs) -> tuple[PyTree, PyTree]:
+        def flat(inner: bool, again: bool, leaf: Any) -> Any:
+            if not (inner or again):
+                return leaf
+            leaf = leaf if again else leaf[None]
+            leaf = leaf if inner else leaf[:, None]
+            return jnp.broadcast_to(leaf, (outer, size, *leaf.shape[2:])).reshape(
+                outer * size, *leaf.shape[2:]
+            )
+
+        either = jax.tree.map(lambda a, b: a or b, batched, again[0])
+        outputs = _solve_batch(loop, either, outer * size)(jax.tree.map(flat, batched, again[0], inputs))
+        outputs = jax.tree.map(lambda leaf: leaf.reshape(outer, size, *leaf.shape[1:]), outputs)
+        return outputs, jax.tree.map(lambda _: True, outputs)
+
+    return solve
+
+
+def _in_blocks(loop: Loop, batched: Inputs, inputs: Inputs, whole: bool) -> PyTree:
+    axes = jax.tree.map(lambda flag: 0 if flag else None, batched)
+    runs = jax.vmap(loop.start, (axes,))(inputs)
+    size = len(runs.nit)
+    width = size if whole or loop.mesh else _block_width(runs)
+    goes_on = jax.vmap(loop.goes_on, (axes, 0))
+
+    def take_step(carry: Any) -> Any:
+        runs, running, step = carry
+        # Places beyond the last running member hold `size`: they read any member, and write to none.
+        members = jnp.nonzero(running, size=-(-size // width) * width, fill_value=size)[0].reshape(-1, width)
+
+        def in_block(block: jax.Array, runs: Run) -> Run:
+            at = jnp.where(members[block] < size, members[block], members[block, 0])
+            mine = jax.tree.map(lambda flag, leaf: leaf[at] if flag else leaf, batched, inputs)
+            stepped = jax.vmap(loop.step, (axes, 0, None))(mine, take(runs, at), step)
+            return jax.tree.map(
+                lambda all_, new: all_.at[members[block]].set(new, mode="drop"), runs, stepped
+            )
+
+        if width == size:
+            runs = select(running, jax.vmap(loop.step, (axes, 0, None))(inputs, runs, step), runs)
+        else:
+            runs = jax.lax.fori_loop(0, -(-jnp.sum(running) // width), in_block, runs)
+        return runs, goes_on(inputs, runs), step + 1
+
+    first = runs, goes_on(inputs, runs), np.int32(1)
+    runs = jax.lax.while_loop(lambda carry: jnp.any(carry[1]), take_step, first)[0]
+    return jax.vmap(loop.ending, (axes, 0))(inputs, runs)
+
+
+def _block_width(runs: Run) -> int:
+    size = len(runs.nit)
+    each = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(runs)) // max(size, 1)
+    most, room = (CPU_BLOCK, CPU_BYTES) if jax.default_backend() == "cpu" else (WIDE_BLOCK, WIDE_BYTES)
+    return min(size, most, max(room // max(each, 1), 1))
 
 
 def _may_be_sharded() -> bool:
-    """Auto axes do not show in types, and the compiler splits a batch over them only in lockstep."""
+    """Auto axes do not show in types, and the compiler can split a batch over them only if it is whole."""
     return jax.device_count() > 1 and not jax.sharding.get_abstract_mesh().manual_axes

@@ -42,6 +42,12 @@ class Run(NamedTuple):
     draw: jax.Array  # which noise draw is in force
 
 
+class Ending(NamedTuple):
+    result: Result
+    x: jax.Array  # the best point, flat
+    draw: jax.Array
+
+
 @dataclasses.dataclass(frozen=True)
 class Loop:
     """The part of a call that is compiled in, and the functions that run it."""
@@ -50,6 +56,7 @@ class Loop:
     solver_static: Hashable
     chunk_size: int | None
     mesh: Mesh | None
+    opening: bool = False  # take only the steps that the solver's `_opening` covers
 
     def solver(self, inputs: Inputs) -> Solver:
         dtype = self.model.layout.dtype
@@ -57,7 +64,8 @@ class Loop:
             jnp.asarray(rate, dtype) if jnp.issubdtype(jax.typeof(rate).dtype, jnp.floating) else rate
             for rate in inputs.rates
         ]
-        return combine(rates, self.solver_static)
+        solver = combine(rates, self.solver_static)
+        return solver._opening() if self.opening else solver
 
     def noise(self, inputs: Inputs, draw: Any) -> jax.Array | None:
         """The key that fun gets. Draws count down from the top, so they never meet a step's key."""
@@ -76,8 +84,20 @@ class Loop:
         """Step until the run ends or `nit` reaches `until`."""
         return self._on_mesh(self._advance)(inputs, run, until)
 
-    def solve(self, inputs: Inputs) -> tuple[Run, Result]:
-        return self.advance(inputs, self.start(inputs), np.int32(MOST_EVALS))
+    def solve(self, inputs: Inputs) -> Ending:
+        return self.ending(inputs, self.advance(inputs, self.start(inputs), np.int32(MOST_EVALS))[0])
+
+    def step(self, inputs: Inputs, run: Run, number: jax.Array) -> Run:
+        """Take step `number`, which is `run.nit` + 1. A batch passes one number for all its members."""
+        return self._on_mesh(self._step)(inputs, run, number)
+
+    def goes_on(self, inputs: Inputs, run: Run) -> jax.Array:
+        solver: Any = self.solver(inputs)
+        covered = solver._is_opening(run.state) if self.opening else True
+        return _is_valid(inputs) & covered & (self._status(inputs, run) == Status.RUNNING)
+
+    def ending(self, inputs: Inputs, run: Run) -> Ending:
+        return Ending(self._result(run, self._verdict(inputs, run)), run.state.tally.x, run.draw)
 
     def _on_mesh(self, function: Any) -> Any:
         """Every device holds the whole state; `Objective` shares out the evaluations."""
@@ -92,17 +112,15 @@ class Loop:
         return Run(state, zero, History.of(state.tally), zero, zero)
 
     def _advance(self, inputs: Inputs, run: Run, until: jax.Array) -> tuple[Run, Result]:
-        valid = inputs.box.is_valid() & ~jnp.isnan(inputs.target)
+        run = jax.lax.while_loop(
+            lambda run: (run.nit < until) & self.goes_on(inputs, run),
+            lambda run: self._step(inputs, run, run.nit + 1),
+            run,
+        )
+        return run, self.ending(inputs, run).result
 
-        def goes_on(run: Run) -> jax.Array:
-            return valid & (run.nit < until) & (self._status(inputs, run) == Status.RUNNING)
-
-        run = jax.lax.while_loop(goes_on, lambda run: self._step(inputs, run), run)
-        status = jnp.where(valid, self._verdict(inputs, run), jnp.int32(Status.BAD_INPUT))
-        return run, self._result(run, status)
-
-    def _step(self, inputs: Inputs, run: Run) -> Run:
-        key = _step_key(inputs, run.nit + 1)
+    def _step(self, inputs: Inputs, run: Run, number: jax.Array) -> Run:
+        key = _step_key(inputs, number)
         state = _settled(self.solver(inputs).step(self.objective(inputs, run.draw), run.state, key))
         tally, draw = state.tally, run.draw
         if self.model.stochastic:
@@ -131,14 +149,15 @@ class Loop:
         for applies, code in (
             ((status == Status.CONVERGED) & inputs.box.ran_away(tally.x), Status.UNBOUNDED),
             ((status != Status.RUNNING) & ~jnp.isfinite(tally.fun), Status.NO_FINITE_VALUE),
-            ((status != Status.RUNNING) & (tally.nfev == 0), Status.BAD_INPUT),
+            ((status != Status.RUNNING) & (tally.nfev == 0) | ~_is_valid(inputs), Status.BAD_INPUT),
         ):
             status = jnp.where(applies, jnp.int32(code), status)
         return status
 
     def _result(self, run: Run, status: jax.Array) -> Result:
         state, tally, unflatten = run.state, run.state.tally, self.model.layout.unflatten
-        minima = None
+        found, minima = jnp.isfinite(tally.fun), None
+        confirmations = 1 if state.confirmations is None else state.confirmations
         if state.minima is not None:
             points, values = state.minima
             minima = Minima(unflatten(points), values, jnp.sum(jnp.isfinite(values), dtype=jnp.int32))
@@ -156,7 +175,13 @@ class Loop:
             population_fun=state.values,
             history=run.history,
             minima=minima,
+            confirmations=jnp.where(found, jnp.maximum(confirmations, 1), 0).astype(jnp.int32),
+            against_wall=found & (False if state.against_wall is None else state.against_wall),
         )
+
+
+def _is_valid(inputs: Inputs) -> jax.Array:
+    return inputs.box.is_valid() & ~jnp.isnan(inputs.target)
 
 
 def _step_key(inputs: Inputs, step: Any) -> jax.Array:

@@ -36,27 +36,27 @@ class Watch:
 
 def run_in_slices(program: Program, inputs: Inputs, watch: Watch, check: Callable[[], None]) -> Result:
     """Carry a run to its end. `check` raises whatever went wrong on the host during a slice."""
-    mesh, run, nit = program.loop.mesh, None, 0
+    mesh, run, nit = program.loop.mesh, program.start(inputs), 0
     checkpoint = None if watch.checkpoint is None else Checkpoint(watch.checkpoint, program.loop, inputs)
-    program.compile(inputs)
     if checkpoint:
-        resumed = checkpoint.resume(program.unpack(program.advance(inputs, None, 0)[0]))
-        run, nit = program.pack(resumed), int(resumed.nit)
+        run = checkpoint.resume(run)
+        nit = int(run.nit)
     deadline = time.monotonic() + (math.inf if watch.max_seconds is None else watch.max_seconds)
     # A fresh checkpoint is written after one step, so that a failure to write shows at once.
     steps = 1 if watch.asked_for() or mesh else _steps_for(SLICE_SECONDS, program.seconds_per_step)
     with _progress_bar(watch.progress and is_leader(mesh), int(inputs.max_evals)) as show:
         try:
             while True:
-                began = time.monotonic()
-                run, result = program.advance(inputs, run, nit + steps)
+                asked, advance, began = time.monotonic(), program.stage(inputs, run), time.monotonic()
+                deadline += began - asked  # compiling does not count
+                run, result = advance(run, nit + steps)
                 status, before, nit = int(np.asarray(result.status)), nit, int(np.asarray(result.nit))
                 now = time.monotonic()
                 check()
                 if nit > before:
                     program.seconds_per_step = (now - began) / (nit - before)
                 if checkpoint:
-                    checkpoint.offer(program.unpack(run), result)
+                    checkpoint.offer(run, result)
                 show(result)
                 stop = Status.MAX_SECONDS if now >= deadline else Status.RUNNING
                 if watch.callback and _asks_to_stop(watch.callback, result):

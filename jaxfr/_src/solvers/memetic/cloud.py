@@ -1,7 +1,7 @@
-"""A scout that needs no gradient: a Gaussian cloud that learns its own place, size and shape.
+"""An evolution strategy, for ground where gradients mislead: plateaus, fine roughness and NaN.
 
-It is the matrix-adaptation evolution strategy (Beyer and Sendhoff, 2017), which behaves like
-CMA-ES and needs no decomposition. At large n the cloud stays round, so that its cost is linear.
+It is matrix adaptation (Beyer and Sendhoff, 2017), which behaves like CMA-ES and needs no
+decomposition. The learning rates are theirs. At large n it keeps no matrix, so that its cost is linear.
 """
 
 from typing import NamedTuple
@@ -12,20 +12,26 @@ import numpy as np
 
 from jaxfr._src.core.objective import Objective
 from jaxfr._src.core.tally import Tally
+from jaxfr._src.core.trees import select
 from jaxfr._src.descent.directions import dot
 from jaxfr._src.genetic.ranking import ranks
+from jaxfr._src.search.design import uniforms
+from jaxfr._src.search.minima import Points
 
-BATCH = 32
-SHAPED_UP_TO = 40
-FIRST_SIZE, WIDE = 0.25, 0.08
+OFFSPRING = 32  # about three times CMA-ES's default, which smooths over ripples
+SHAPED_UP_TO = 40  # coordinates: beyond, learning a shape takes longer than a run lasts
+WIDE = 0.25  # of the range: the first size of a cloud that begins anywhere
+NEAR = 0.1  # one that begins at the leader has a size between this and its square
+LEVEL = 1e-3  # it has converged when its values spread over this share of their gap to the best
+IDLE = 30  # or when its median has not fallen for this many generations, and n more
 
-_WEIGHTS = np.maximum(np.log((BATCH + 1) / 2) - np.log(np.arange(1, BATCH + 1)), 0)
+_WEIGHTS = np.maximum(np.log((OFFSPRING + 1) / 2) - np.log(np.arange(1, OFFSPRING + 1)), 0)
 _WEIGHTS /= _WEIGHTS.sum()
 _MASS = float(1 / np.sum(_WEIGHTS**2))  # how many points the weighted mean is worth
 
 
 class Cloud(NamedTuple):
-    """In the unit cube. A size of zero means that the next generation begins a new cloud."""
+    """A Gaussian in the unit cube. A size of zero means that the next generation begins a new one."""
 
     mean: jax.Array
     size: jax.Array
@@ -35,61 +41,45 @@ class Cloud(NamedTuple):
     idle: jax.Array  # generations since that fell
     local: jax.Array  # whether it began at the leader
 
-
-def start(x: jax.Array) -> Cloud:
-    zero = jnp.zeros((), x.dtype)
-    shape = jnp.eye(len(x), dtype=x.dtype) if len(x) <= SHAPED_UP_TO else None
-    return Cloud(
-        jnp.zeros_like(x), zero, shape, jnp.zeros_like(x), zero + jnp.inf, jnp.int32(0), jnp.zeros((), bool)
-    )
+    @staticmethod
+    def blank(x: jax.Array) -> "Cloud":
+        zero, origin = jnp.zeros((), x.dtype), jnp.zeros_like(x)
+        shape = jnp.eye(len(x), dtype=x.dtype) if len(x) <= SHAPED_UP_TO else None
+        return Cloud(origin, zero, shape, origin, zero + jnp.inf, jnp.int32(0), zero > 0)
 
 
-def _mirrored(u: jax.Array) -> jax.Array:
-    return 1 - jnp.abs(1 - u % 2)
+def generation(
+    objective: Objective, tally: Tally, cloud: Cloud, leader: jax.Array, key: jax.Array
+) -> tuple[Tally, Cloud, Points]:
+    """Sample the cloud, and move it towards its better points. Returns too the best of them."""
+    box, n, eps = objective.box, objective.n, jnp.finfo(objective.dtype).eps
+    u = uniforms(key, OFFSPRING + 1, objective)
+    local, place = u[0, -1] < 0.5, jnp.where(box.scale > 0, (leader - box.region()[0]) / box.scale, 0)
+    mean, size = select(local, (jnp.clip(place, 0, 1), NEAR ** (1 + u[0, -2])), (u[0, :n], WIDE))
+    new = Cloud.blank(leader)._replace(mean=mean, size=size, local=local)
+    mean, size, shape, path, best, idle, local = select(cloud.size == 0, new, cloud)
 
-
-def advance(
-    objective: Objective, tally: Tally, cloud: Cloud, leader: jax.Array, u: jax.Array
-) -> tuple[Tally, Cloud, jax.Array, jax.Array, jax.Array]:
-    """Take one generation, with (BATCH, n) uniform numbers.
-
-    Returns too whether the generation's best point is a lead, that point, and its value.
-    """
-    n, u = objective.n, u
-    # Half the clouds begin wide and anywhere, and half small, round the population's leader.
-    box, near_best = objective.box, u[1, 0] < 0.5
-    best_place = jnp.where(box.scale > 0, jnp.clip((leader - box.region()[0]) / box.scale, 0, 1), 0)
-    first_size = jnp.where(near_best, 0.1 * 0.1 ** u[2, 0], FIRST_SIZE)
-    new = start(u[0])._replace(mean=jnp.where(near_best, best_place, u[0]), size=first_size, local=near_best)
-    mean, size, shape, path, best, idle, local = jax.tree.map(
-        lambda a, b: jnp.where(cloud.size == 0, a, b), new, cloud
-    )
-    eps = jnp.finfo(u.dtype).eps
-    z = 2**0.5 * jax.lax.erf_inv((2 * u - 1) * (1 - eps))
+    z = jax.lax.optimization_barrier(2**0.5 * jax.lax.erf_inv(2 * jnp.maximum(u[1:, :n], 2**-24) - 1))
     steps = z if shape is None else dot(z[:, None], shape)
-    points = box.at(_mirrored(mean + size * steps))
+    points = box.at(1 - jnp.abs(1 - (mean + size * steps) % 2))  # mirrored into the cube
     tally, values = objective.values(tally, points)
     rank = ranks(values)
     weights = jnp.asarray(_WEIGHTS, u.dtype)[rank][:, None]
 
-    path_rate = (_MASS + 2) / (n + _MASS + 5)
+    rate = (_MASS + 2) / (n + _MASS + 5)
     mean = mean + size * jnp.sum(weights * steps, axis=0)
-    path = (1 - path_rate) * path + (_MASS * path_rate * (2 - path_rate)) ** 0.5 * jnp.sum(
-        weights * z, axis=0
-    )
+    path = (1 - rate) * path + (_MASS * rate * (2 - rate)) ** 0.5 * jnp.sum(weights * z, axis=0)
     if shape is not None:
         one = 2 / ((n + 1.3) ** 2 + _MASS)
         many = min(1 - one, 2 * (_MASS - 2 + 1 / _MASS) / ((n + 2) ** 2 + _MASS))
         pull = one * dot(shape, path)[:, None] * path
         pull += many * jnp.sum((weights * steps)[:, :, None] * z[:, None], axis=0)
         shape = (1 - (one + many) / 2) * shape + pull / 2
-    size = jnp.minimum(size * jnp.exp(path_rate / 2 * (jnp.sum(path**2) / n - 1)), 1e3)
+    size = jnp.minimum(size * jnp.exp(rate / 2 * (jnp.sum(path**2) / n - 1)), 1 / LEVEL)
 
-    median = jnp.sum(jnp.where(rank == BATCH // 2, values, 0))
+    median, lowest = jnp.sum(jnp.where(rank == OFFSPRING // 2, values, 0)), jnp.min(values)
     idle = jnp.where(median < best, 0, idle + 1)
-    level = median - jnp.min(values) <= 1e-3 * (median - tally.fun)
-    over = level | (idle > 30 + n) | ~(size * jnp.max(jnp.abs(steps)) > 16 * eps)
+    level = median - lowest <= LEVEL * (median - tally.fun)
+    over = level | (idle > IDLE + n) | ~(size * jnp.max(jnp.abs(steps)) > 16 * eps)
     cloud = Cloud(mean, jnp.where(over, 0, size), shape, path, jnp.minimum(best, median), idle, local)
-    # The best of a wide generation is a far better start than a random point, for 32 values.
-    has_lead = over | ((size > WIDE) & (shape is not None))
-    return tally, cloud, has_lead, points[jnp.argmin(values)], jnp.min(values)
+    return tally, cloud, Points(points[jnp.argmin(values)], lowest)

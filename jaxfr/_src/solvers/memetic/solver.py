@@ -1,16 +1,45 @@
 """The default solver: a population of local minima that breed the starts of new descents."""
 
+import copy
 import dataclasses
+import os
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxfr._src.core.objective import Objective
 from jaxfr._src.core.settings import Settings, traced
-from jaxfr._src.core.solver import State, Status
-from jaxfr._src.solvers.memetic import evidence, lanes, moves, pool, scouts, turnover
-from jaxfr._src.solvers.memetic.pool import Points
-from jaxfr._src.solvers.memetic.turnover import Epoch, Errands, Search
+from jaxfr._src.core.solver import State
+from jaxfr._src.core.tally import Tally
+from jaxfr._src.core.trees import select, take, when
+from jaxfr._src.descent.choice import DIRECTIONS, SMALL
+from jaxfr._src.search import design
+from jaxfr._src.search.minima import Points
+from jaxfr._src.search.rounds import Job, Rounds, Search
+from jaxfr._src.solvers.memetic import heredity, probes
+from jaxfr._src.solvers.memetic.heredity import NO_MOVE, Heredity
+from jaxfr._src.solvers.memetic.moves import MOVES
+from jaxfr._src.solvers.memetic.population import GROWTH, first_size
+
+TICKS = 8  # in a round. The first rounds have 1, 2 and 4, so that a tiny budget still buys something
+CPU_LANES, CPU_LANES_LARGE = 8, 4  # enough to hide the cost of launching a kernel, for small and large n
+WIDE_LANES, WIDE_NUMBERS = 256, 2**20  # on a GPU or TPU: the most lanes, and the most lanes × n
+OPENING_MISSES = 24  # the opening ends once this many fresh starts in a row fail to confirm the best
+FEWEST_HITS, MOST_HITS, HITS_LARGE = int(os.environ.get("FH", 10)), 48, 16
+HEAT = int(os.environ.get("HEAT", 61))  # points in a heat: prime, as a lattice needs
+
+
+class Private(NamedTuple):
+    search: Search
+    heredity: Heredity
+    round: jax.Array
+    opening: jax.Array  # whether all starts are still fresh
+
+    @property
+    def breeding(self) -> jax.Array:
+        return ~self.opening
 
 
 @dataclasses.dataclass(frozen=True)
@@ -18,10 +47,10 @@ class Memetic(Settings):
     """Gradient descents whose starts are bred from the minima found so far. It stops by itself.
 
     Attributes:
-      patience: how much evidence it wants that nothing lower is left. 3 makes about twice as
+      patience: how much evidence it wants that nothing lower is left. 3 makes about three times as
         many descents; inf spends all of `max_evals`.
-      lanes: how many descents run side by side. None is one for each device. More lanes cost
-        more evaluations on an easy problem, and fill a GPU.
+      lanes: how many descents run side by side. None suits the platform and the size of the
+        problem: a few on a CPU, and up to 256 on a GPU or TPU.
       direction: "quasi-newton", "fletcher-reeves" or "polak-ribiere".
       tolerance: a difference in fun that does not matter. At 0 the best point is polished to
         the precision of the dtype.
@@ -34,72 +63,155 @@ class Memetic(Settings):
     tolerance: float = traced(0.0)
     keep: int = 8
 
+    _may_breed = True
+
     def __post_init__(self) -> None:
         self._check_rate("patience")
         self._check_rate("tolerance")
-        self._check_choice("direction", lanes.DIRECTIONS)
+        self._check_choice("direction", DIRECTIONS)
         self._check_size("keep")
         if self.lanes is not None:
             self._check_size("lanes")
 
     def evals(self, objective: Objective, state: State | None) -> int | jax.Array:
-        ticks = lanes.TICKS * self._width(objective) * objective.evals_per_gradient
-        return ticks if state is None else ticks + scouts.evals(objective, self._turns(state.private))
+        tick = self._width(objective) * objective.evals_per_gradient
+        if state is None:
+            return tick
+        now = state.private
+        probe = now.breeding & now.heredity.probe_due(now.search, now.round, self._allowed())
+        screening = jnp.where(_screens(objective, now), _heats(now.search) * HEAT, 0).astype(jnp.int32)
+        return _ticks(now) * tick + screening + probes.evals(objective, probe)
 
     def init(self, objective: Objective, key: jax.Array) -> State:
-        width, zero, dtype = self._width(objective), jnp.int32(0), objective.dtype
-        x = objective.starts(jax.random.uniform(key, (width, objective.n), dtype))
-        memory = jax.vmap(lanes.rule_for(self.direction, objective.n).blank)(x)
-        search = Search(
-            lanes=lanes.start(objective, x, jnp.ones(width, bool), memory),
-            errands=Errands(
-                jnp.arange(width, dtype=jnp.int32) % turnover.FIRST_SIZE,
-                jnp.full(width, moves.FRESH, jnp.int32),
-            ),
-            credit=moves.Credit.even(dtype),
-            epoch=Epoch(zero, jnp.int32(turnover.FIRST_SIZE), jnp.int32(width), zero),
-            evidence=evidence.start(dtype),
-            scouts=scouts.start(x[0]),
-            polished=jnp.full((), jnp.inf, dtype),
-            step=zero,
-        )
-        population = pool.empty(turnover.LARGEST_SIZE, x[0])
-        return State(
-            objective.new_tally(), *population, search, minima=pool.empty(self.keep, x[0]), keep_noise=True
-        )
+        rounds, lanes, x = Rounds(objective, self.direction), self._width(objective), objective.box.lower
+        now = Private(rounds.begin(lanes, self.keep), Heredity.begin(lanes, x), np.int32(0), np.True_)
+        population = Points.empty(GROWTH * first_size(lanes), x)
+        return rounds.state(objective.new_tally(), now.search, population, now, enough=False)
 
     def step(self, objective: Objective, state: State, key: jax.Array) -> State:
-        search, population = state.private, Points(state.population, state.values)
-        scout_key, seed_key = jax.random.split(key)
-        tally, scouted = scouts.advance(
-            objective, state.tally, search.scouts, population, self._turns(search), search.step, scout_key
-        )
-        rule, minima = lanes.rule_for(self.direction, objective.n), Points(*state.minima)  # type: ignore[misc]
-        bar = state.values[search.errands.parent]
-        tally, descents = lanes.descend(
-            objective, tally, rule, search.lanes, bar, minima, turnover.is_opening(search), self.tolerance
-        )
-        search = search._replace(lanes=descents, scouts=scouted, step=search.step + 1)
-        state = state._replace(
-            tally=tally, private=search, status=jnp.int32(Status.RUNNING), keep_noise=jnp.ones((), bool)
+        rounds = Rounds(objective, self.direction, self.tolerance)
+        now, population = state.private, Points(state.population, state.values)
+
+        tally, now, starts = self._propose(objective, state.tally, now, population, key)
+        bred = now.heredity.move > 0
+        search = rounds.refill(now.search, starts, jnp.where(bred, Job.BRED.value, Job.FRESH.value))
+        bar = jnp.where(now.heredity.move >= 0, population.value[now.heredity.parent], jnp.inf)
+        tally, search = rounds.descend(tally, search, _ticks(now), bar)
+        now, population = self._select(rounds, tally, now._replace(search=search), population, bar)
+
+        weight = now.search.evidence.weight(self._hits_wanted(objective)) + now.heredity.weight(objective)
+        state = rounds.state(tally, now.search, population, now, enough=weight >= self.patience)
+        return state._replace(confirmations=jnp.maximum(state.confirmations, 1) + now.heredity.agreeing)
+
+    def _propose(
+        self, objective: Objective, tally: Tally, now: Private, population: Points, key: jax.Array
+    ) -> tuple[Tally, Private, jax.Array]:
+        """A start for each free lane. Members take turns as the parent, and an empty place gets a fresh start."""
+        search, epoch = now.search, now.heredity.epoch
+        turn, lanes = epoch.started + search.queue, len(search.job)
+        u = design.uniforms(key, lanes + _heats(search), objective)
+        reach = design.reach(objective, epoch.number)
+        starts = design.place(objective.box, u[:lanes], reach)
+        if objective.n <= SMALL:
+            tally, starts = jax.lax.cond(
+                _screens(objective, now),
+                lambda: _with_winners(
+                    design.screen(objective, tally, u[lanes:], HEAT, reach), starts, search, turn
+                ),
+                lambda: (tally, starts),
+            )
+        lineage = now.heredity._replace(
+            parent=jnp.where(search.free, turn % epoch.size, now.heredity.parent),
+            move=jnp.where(search.lanes.done, NO_MOVE, now.heredity.move),
         )
 
-        def turn_over(state: State) -> State:
-            state = turnover.take_in(objective, state, self.tolerance)
-            state, over = turnover.judge(objective, state, self.patience, self.tolerance)
-            state = turnover.reseed(objective, state, self._allowed()[: len(moves.MOVES)], seed_key)
-            return state._replace(status=jnp.where(over, jnp.int32(Status.CONVERGED), state.status))
+        def breed(carry: Any) -> Any:
+            tally, lineage, starts = carry
+            return heredity.propose(
+                objective, tally, lineage, search, population, starts, now.round, self._allowed(), key
+            )
 
-        return jax.lax.cond(jnp.any(descents.done), turn_over, lambda state: state, state)
+        if self._may_breed:
+            tally, lineage, starts = when(
+                now.breeding & jnp.any(search.free), breed, (tally, lineage, starts)
+            )
+        epoch = epoch._replace(started=epoch.started + jnp.sum(search.free, dtype=jnp.int32))
+        return tally, now._replace(heredity=lineage._replace(epoch=epoch)), starts
+
+    def _select(
+        self, rounds: Rounds, tally: Tally, now: Private, population: Points, bar: jax.Array
+    ) -> tuple[Private, Points]:
+        """Take in the minima that the lanes have reached. In the opening, their list is the population."""
+        size = first_size(len(bar))
+        search, news = rounds.select(tally, now.search, bar)
+        listed = take(search.minima, slice(size))
+        selected = now.heredity, search, jax.tree.map(lambda a, b: a.at[: len(b)].set(b), population, listed)
+        if self._may_breed:
+            inherited = heredity.inherit(
+                rounds, now.heredity, search, population, now.search.lanes, bar, news
+            )
+            selected = select(now.opening, selected, inherited)
+        lineage, search, population = selected
+        opening = now.opening & (search.evidence.misses < max(OPENING_MISSES, size))
+        return Private(search, lineage, now.round + 1, opening), population
 
     def _width(self, objective: Objective) -> int:
-        return self.lanes or objective.devices
+        if self.lanes is not None:
+            return self.lanes
+        if jax.default_backend() == "cpu":
+            lanes = CPU_LANES if objective.n <= SMALL else CPU_LANES_LARGE
+        else:
+            lanes = min(WIDE_LANES, max(WIDE_NUMBERS // objective.n, CPU_LANES_LARGE))
+        return -(-lanes // objective.devices) * objective.devices
+
+    def _hits_wanted(self, objective: Objective) -> int:
+        """More coordinates hide more small basins, until fresh starts cannot hope to hit them.
+
+        Of many lanes, the quickest to finish are no fair sample, so half of them must agree.
+        """
+        hits = min(max(objective.n**2 // 2, FEWEST_HITS), MOST_HITS) if objective.n <= SMALL else HITS_LARGE
+        return max(hits, self._width(objective) // 2)
 
     def _allowed(self) -> jax.Array:
-        """Which moves, and then which scouts, are in use. The ablation overrides it."""
-        return jnp.ones(len(moves.MOVES) + len(scouts.SCOUTS), bool)
+        """Which moves, and then which probes, are in use. The ablation overrides it."""
+        return jnp.ones(len(MOVES) + len(probes.PROBES), bool)
 
-    def _turns(self, search: Search) -> jax.Array:
-        ready = search.epoch.started + search.epoch.number > 3
-        easy = evidence.is_easy(search.evidence)
-        return self._allowed()[len(moves.MOVES) :] & ready & scouts.turns(search.scouts, search.step, easy)
+    def _opening(self) -> "Memetic":
+        """The same solver for as long as `_is_opening`, in a program that is far quicker to compile."""
+        opening = copy.copy(self)
+        object.__setattr__(opening, "_may_breed", False)
+        return opening
+
+    def _is_opening(self, state: State) -> Any:
+        return state.private.opening
+
+    def _adopt(self, objective: Objective, state: State, population: jax.Array, values: jax.Array) -> State:
+        """Begin with the best members of a population that another solver, or version, has saved."""
+        best = jnp.argsort(values)[: first_size(self._width(objective))]
+        return state._replace(
+            population=state.population.at[: len(best)].set(population[best]),
+            values=state.values.at[: len(best)].set(values[best]),
+            private=state.private._replace(opening=np.False_),
+        )
+
+
+def _ticks(now: Private) -> jax.Array:
+    return jnp.minimum(1 << jnp.minimum(now.round, TICKS), TICKS)
+
+
+def _heats(search: Search) -> int:
+    return -(-len(search.job) // 2)
+
+
+def _screens(objective: Objective, now: Private) -> jax.Array:
+    """Whether this round screens: only while a population is being filled, and never in the first."""
+    filling = now.opening | (now.heredity.epoch.started < now.heredity.epoch.size)
+    return filling & jnp.any(now.search.free) & (now.round > 0) & (objective.n <= SMALL)
+
+
+def _with_winners(
+    screened: Any, starts: jax.Array, search: Search, turn: jax.Array
+) -> tuple[Tally, jax.Array]:
+    """Every second start is a heat's winner. The rest stay unscreened, for screening favours wide basins."""
+    tally, winners = screened
+    return tally, select(turn % 2 == 0, winners[search.queue // 2], starts)

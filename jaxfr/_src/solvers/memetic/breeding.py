@@ -1,0 +1,67 @@
+"""Choosing parents and moves. A move's odds follow its recent reward for cost (probability matching)."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfr._src.core.box import Box
+from jaxfr._src.search.minima import Points
+from jaxfr._src.solvers.memetic.moves import Family
+
+ELITISM = 0.5  # how often a parent gives way to a better rival
+MEMORY = 0.95  # a move's record fades by this with each use, so it reflects the last twenty
+LEAST_ODDS = 0.05  # every move keeps this chance, in case the search changes character
+FIRST_TICKS = 30  # an untried move is credited with one reward for about one descent
+CHOICES = 7  # the uniform numbers that one child takes, beyond one for each coordinate
+
+
+class Credit(NamedTuple):
+    reward: jax.Array  # (moves,)
+    ticks: jax.Array
+
+    @staticmethod
+    def even(moves: int, dtype: jnp.dtype) -> "Credit":
+        return Credit(jnp.ones(moves, dtype), jnp.full(moves, FIRST_TICKS, dtype))
+
+    def earn(self, move: jax.Array, reward: jax.Array, ticks: jax.Array) -> "Credit":
+        """Credit each lane's descent to its move. An index that is no move's earns nothing."""
+        used = jax.nn.one_hot(move, len(self.reward), dtype=reward.dtype)
+        fade = MEMORY ** jnp.sum(used, axis=0)
+        earned = (jnp.sum(used * amount.astype(used.dtype)[:, None], axis=0) for amount in (reward, ticks))
+        return Credit(*(fade * old + new for old, new in zip(self, earned, strict=True)))
+
+    def choose(self, u: jax.Array, allowed: jax.Array) -> jax.Array:
+        rate = jnp.where(allowed, (self.reward + LEAST_ODDS) / self.ticks, 0)
+        odds = jnp.where(allowed, rate / jnp.sum(rate) + LEAST_ODDS, 0)
+        edges = jnp.sum(np.tri(len(odds), dtype=odds.dtype) * odds, axis=1)
+        return jnp.sum(edges[:-1] <= u * edges[-1], dtype=jnp.int32)
+
+
+def breed(
+    box: Box,
+    population: Points,
+    moves: Sequence[Callable[[Family], jax.Array]],
+    choose: Callable[[jax.Array], jax.Array],
+    slot: jax.Array,
+    anywhere: jax.Array,
+    u: jax.Array,
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """A child for the member in `slot`, from n + CHOICES uniform numbers. Returns too its parent and move."""
+    (genes, choices), present = jnp.split(u, [-CHOICES]), jnp.isfinite(population.value)
+    count = jnp.sum(present, dtype=u.dtype)
+    rival, mate, other = jnp.argsort(population.value).astype(slot.dtype)[
+        (choices[:3] * count).astype(slot.dtype)
+    ]
+    gives_way = present[slot] & (choices[3] < ELITISM) & (population.value[rival] < population.value[slot])
+    parent = jnp.where(gives_way, rival, slot)
+    mean = jnp.sum(jnp.where(present[:, None], population.x / count, 0), axis=0)
+    family = Family(*population.x[jnp.stack([parent, mate, other])], mean, anywhere, genes, choices[5:])
+
+    move = jnp.where(present[parent], choose(choices[4]), 0)
+    child = jax.lax.select_n(move, *(make(family) for make in moves))
+    # Mirror it at the bounds: clipping would heap children up on them.
+    inside = box.clip(child)
+    return box.clip(inside + (inside - child)), parent, move
