@@ -13,6 +13,7 @@ import jaxfr
 
 ROOT = Path(__file__).parents[1]
 SMALL_PBFRM = jaxfr.PBFRM(popsize=5, generations=8)
+QUICK = jaxfr.FletcherReeves()  # the cheapest to compile, for what does not depend on the solver
 SOLVERS = [
     jaxfr.Memetic(),
     SMALL_PBFRM,

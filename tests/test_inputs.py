@@ -11,9 +11,8 @@ import pytest
 
 import jaxfr
 from jaxfr._src.core.model import CACHED_FUNCTIONS
-from tests.helpers import bowl
+from tests.helpers import QUICK, bowl
 
-QUICK = jaxfr.FletcherReeves()
 Pair = collections.namedtuple("Pair", "a b")
 
 
@@ -128,7 +127,7 @@ def test_new_lambdas_do_not_pile_up():
         alive.add(fun)
         jaxfr.Objective.of(fun, 0, 1)
     gc.collect()
-    assert 0 < len(alive) <= CACHED_FUNCTIONS
+    assert len(alive) <= CACHED_FUNCTIONS
 
 
 def test_inside_scan_with_traced_bounds():

@@ -1,5 +1,6 @@
 """The call: check the arguments, find the compiled program, and run it."""
 
+import dataclasses
 import os
 from collections.abc import Callable
 from typing import Any
@@ -15,10 +16,11 @@ from jaxfr._src.core.keys import key_words
 from jaxfr._src.core.model import make_model
 from jaxfr._src.core.objective import Objective
 from jaxfr._src.core.result import Result
-from jaxfr._src.core.settings import is_rate, real_number, whole_number
+from jaxfr._src.core.settings import SmallBudget, is_rate, real_number, whole_number
 from jaxfr._src.core.solver import Solver
 from jaxfr._src.core.trees import PyTree, is_traced, partition
 from jaxfr._src.implicit.derivative import differentiable_solve
+from jaxfr._src.run.held import seeing_held, with_held
 from jaxfr._src.run.loop import MOST_EVALS, Inputs, Loop
 from jaxfr._src.run.processes import on_every_device
 from jaxfr._src.run.program import MEMORY_ADVICE, program_for
@@ -81,7 +83,7 @@ def minimize(
     watch = _checked_watch(progress, callback, max_seconds, checkpoint)
     mesh = _checked_mesh(mesh)
     layout, box = make_box(lower, upper, x0)
-    model, data = make_model(fun, layout, args, has_aux, stochastic)
+    model, data = make_model(fun, layout, args, has_aux, stochastic, order=2 if is_traced(box) else 1)
     rates, solver_static = partition(solver, is_rate)
     inputs = Inputs(box, data, rates, key_words(key), _budget(max_evals), _target(target, layout.dtype))
     loop = Loop(
@@ -94,13 +96,15 @@ def minimize(
     program.check_memory(inputs)
     if not is_traced(inputs) and not is_traced(_probe()):
         with holding_failures(model.on_host) as raise_failure:
-            return run_in_slices(program, on_every_device(mesh, inputs), watch, raise_failure)
+            watch = dataclasses.replace(watch, callback=seeing_held(layout, callback))
+            result = run_in_slices(program, on_every_device(mesh, inputs), watch, raise_failure)
+            return with_held(layout, result)
     if watch.asked_for():
         raise ValueError(
             f"{' and '.join(watch.asked_for())} cannot be used under jit, vmap, grad or scan, where the run "
             "is traced. Call minimize outside the transformation: it compiles by itself."
         )
-    return differentiable_solve(loop)(inputs)
+    return with_held(layout, differentiable_solve(loop)(inputs))
 
 
 def _checked_solver(solver: Any) -> Solver:
@@ -146,7 +150,7 @@ def _check_budget(least: Any, max_evals: Any) -> None:
     if least > MOST_EVALS:
         raise ValueError(f"One step takes {least} evaluations, more than a run can count. {MEMORY_ADVICE}")
     if not is_traced(max_evals) and max_evals < least:
-        raise ValueError(f"max_evals={max_evals} is too small to start: this solver needs at least {least}.")
+        raise SmallBudget(int(max_evals), int(least))
 
 
 def _target(target: Any, dtype: Any) -> Any:

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfr._src.core.layout import Layout, broadcast
-from jaxfr._src.core.trees import PyTree, is_numeric, is_traced, structure_of
+from jaxfr._src.core.layout import Layout, broadcast, in_float64, is_coordinate
+from jaxfr._src.core.precision import is_coarse, warn_of_float32
+from jaxfr._src.core.trees import PyTree, is_traced, structure_of
 
 
 class Box(NamedTuple):
@@ -99,13 +100,16 @@ def make_box(lower: PyTree, upper: PyTree, x0: PyTree | None) -> tuple[Layout, B
     slot = [] if fingerprint is None else _slot(fingerprint)
     if not slot:
         slot.append(_checked_box(lower, upper, x0))
-    return slot[0]
+    layout, box, unresolved = slot[0]
+    if unresolved:
+        warn_of_float32(unresolved)
+    return layout, box
 
 
 def _fingerprint(tree: PyTree) -> Any:
     """Equal for equal bounds, or None if they are traced, large or not plain numbers."""
     leaves, structure = jax.tree.leaves(tree), structure_of(tree)
-    if len(leaves) > 256 or is_traced(leaves) or not all(map(is_numeric, leaves)):
+    if len(leaves) > 256 or is_traced(leaves) or not all(map(is_coordinate, leaves)):
         return None
     arrays = [np.asarray(leaf) for leaf in leaves]
     if sum(array.size for array in arrays) > 4096 or any(array.dtype.hasobject for array in arrays):
@@ -116,13 +120,14 @@ def _fingerprint(tree: PyTree) -> Any:
 
 
 @functools.lru_cache(8)
-def _slot(fingerprint: Hashable) -> list[tuple[Layout, Box]]:
+def _slot(fingerprint: Hashable) -> list[tuple[Layout, Box, str | None]]:
     """Checking a box takes a tenth as long as a quick solve, so recent ones are remembered."""
     return []
 
 
-def _checked_box(lower: PyTree, upper: PyTree, x0: PyTree | None) -> tuple[Layout, Box]:
-    layout, flat = broadcast(lower=lower, upper=upper, **({} if x0 is None else {"x0": x0}))
+def _checked_box(lower: PyTree, upper: PyTree, x0: PyTree | None) -> tuple[Layout, Box, str | None]:
+    """The layout, the box, and the first pair of bounds that is too narrow for float32, in words."""
+    layout, flat, leaves = broadcast(lower=lower, upper=upper, **({} if x0 is None else {"x0": x0}))
     box = Box(flat["lower"], flat["upper"], flat.get("x0"))
     if not is_traced(box[:2]):
         # A traced guess is checked in the program; any finite number can stand in for it here.
@@ -133,4 +138,9 @@ def _checked_box(lower: PyTree, upper: PyTree, x0: PyTree | None) -> tuple[Layou
             if bad.any():
                 i = int(bad.argmax())
                 raise ValueError(message.format(f"{layout.name(i)} ({box.lower[i]:g} to {box.upper[i]:g})"))
-    return layout, box
+        if layout.dtype == np.float32:
+            low, high = in_float64(leaves["lower"], layout), in_float64(leaves["upper"], layout)
+            if (coarse := is_coarse(low, high)).any():
+                i = int(coarse.argmax())
+                return layout, box, f"the bounds of {layout.name(i)} ({low[i]} to {high[i]})"
+    return layout, box, None

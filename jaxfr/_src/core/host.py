@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 _noticed: contextvars.ContextVar[list["HostFunction"] | None] = contextvars.ContextVar(
     "noticed", default=None
@@ -13,6 +14,7 @@ class HostFunction:
     """What the core needs to know of one. It is found while `fun` is traced, however it is wrapped."""
 
     has_gradient = False
+    args: Any = ()  # what it passes to the Python function unseen by JAX, for a checkpoint to know
     holds_failures = False
     failure: BaseException | None = None
 

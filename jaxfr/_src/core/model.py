@@ -1,38 +1,33 @@
-"""The user's function, traced once into a function of a flat vector and explicit data."""
+"""The user's function, as a function of a flat vector and explicit data."""
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxfr._src.core.host import HostFunction, noticing
+from jaxfr._src.core.host import HostFunction
 from jaxfr._src.core.layout import Layout
-from jaxfr._src.core.trees import PyTree, combine, is_data, is_numeric, is_traced, partition
+from jaxfr._src.core.reuse import Computations, abstract
+from jaxfr._src.core.tracing import USE_JAX, Trace, trace
+from jaxfr._src.core.trees import PyTree, is_traced
 
-CACHED_FUNCTIONS = 32
+CACHED_FUNCTIONS = 32  # enough for a notebook's worth of objectives; each holds megabytes of compiled code
 Data = tuple[list[Any], list[Any]]  # the values that fun closes over, and the numbers in args
-
-_USE_JAX = (
-    "Write it with jax.numpy (jnp.where in place of `if`), or wrap the NumPy function with "
-    "jaxfr.scipy.from_numpy."
-)
-_NOT_TRACEABLE = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Model:
-    """`fun` as a jaxpr. Closed-over values are explicit data, so they transform as `args` do."""
+    """`fun` as a jaxpr. Closed-over values are explicit data, so they transform as `args` do.
+
+    Calls that compute the same thing share one Model, and so the programs that are compiled for it.
+    """
 
     layout: Layout
-    jaxpr: Any
+    jaxpr: Any  # of (*closed_over, x, *numbers), and of a key if stochastic
     aux: PyTree  # shapes and dtypes
     stochastic: bool
     on_host: tuple[HostFunction, ...]
@@ -45,13 +40,15 @@ class Model:
     def __call__(self, x: jax.Array, data: Data, key: jax.Array | None) -> tuple[jax.Array, PyTree]:
         closed_over, numbers = data
         keys = [key] if self.stochastic else []
-        value, *aux = jax.core.eval_jaxpr(self.jaxpr, closed_over, x, *numbers, *keys)
+        value, *aux = jax.core.eval_jaxpr(
+            self.jaxpr.jaxpr, self.jaxpr.consts, *closed_over, x, *numbers, *keys
+        )
         return value, jax.tree.unflatten(jax.tree.structure(self.aux), aux)
 
     def value_and_grad(self, x: jax.Array, data: Data, key: jax.Array | None) -> tuple[Any, jax.Array]:
         """((value, aux), gradient), in forward mode if fun holds a loop that cannot be reversed."""
-        if self._reversible(x, data, key):
-            return jax.value_and_grad(self.__call__, has_aux=True)(x, data, key)
+        if self.reversible(x, data, key):
+            return self._in_reverse(x, data, key)
 
         def twice(x: jax.Array) -> tuple[jax.Array, Any]:
             out = self(x, data, key)
@@ -60,7 +57,7 @@ class Model:
         try:
             grad, out = jax.jacfwd(twice, has_aux=True)(x)
         except (ValueError, NotImplementedError) as error:
-            raise TypeError(f"JAX cannot differentiate fun ({error}). {_USE_JAX}") from error
+            raise TypeError(f"JAX cannot differentiate fun ({error}). {USE_JAX}") from error
         return out, grad
 
     @functools.cached_property
@@ -71,14 +68,19 @@ class Model:
     def with_grads_at_points(self) -> Callable[..., Any]:
         return _over_points(self.value_and_grad)
 
-    def _reversible(self, *example: Any) -> bool:
-        if "reversible" not in vars(self):
+    def reversible(self, x: Any, data: Data, key: Any) -> bool:
+        """Whether reverse mode can give the gradient. The arguments serve only as an example."""
+        if "_reversible" not in vars(self):
             try:
-                jax.eval_shape(jax.grad(self.__call__, has_aux=True), *example)
-                vars(self)["reversible"] = True
+                jax.eval_shape(self._in_reverse, x, data, key)
+                vars(self)["_reversible"] = True
             except (ValueError, NotImplementedError):
-                vars(self)["reversible"] = False
-        return vars(self)["reversible"]
+                vars(self)["_reversible"] = False
+        return vars(self)["_reversible"]
+
+    @functools.cached_property
+    def _in_reverse(self) -> Callable[..., Any]:
+        return jax.jit(jax.value_and_grad(self.__call__, has_aux=True))
 
 
 def _over_points(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -88,74 +90,44 @@ def _over_points(function: Callable[..., Any]) -> Callable[..., Any]:
     return jax.jit(objective)
 
 
+_models: Computations[Model] = Computations(CACHED_FUNCTIONS)
+
+
 def make_model(
-    fun: Callable[..., Any], layout: Layout, args: Any, has_aux: bool, stochastic: bool
+    fun: Callable[..., Any], layout: Layout, args: Any, has_aux: bool, stochastic: bool, *, order: int = 1
 ) -> tuple[Model, Data]:
-    """Trace `fun`, or find it already traced."""
-    if not callable(fun):
-        raise TypeError(f"fun must be a function, called as fun(x, *args); got {fun!r}.")
-    tree = (fun, args if isinstance(args, tuple) else (args,))
-    # An int in args is traced, unless fun needs its value: for a shape, say.
-    for traced in (is_numeric, is_data):
-        numbers, static = partition(tree, traced)
-        types = tuple(jax.typeof(number) for number in numbers)
-        int_is_traced = any(isinstance(number, int) for number in numbers)
-        signature = (static, types, layout, bool(has_aux), bool(stochastic), int_is_traced)
-        slot = _slot(signature, jax.dtypes.canonicalize_dtype(float))
-        found = slot[0] if slot else _trace(numbers, static, *signature[2:])
-        if not slot and not is_traced(found):  # a closed-over tracer is good for this call alone
-            slot.append(found)
-        if found is not None:
-            model, closed_over = found
-            return model, (closed_over, numbers)
-    raise AssertionError("the last attempt returns or raises")
+    """Trace `fun` as it is now, and find the Model of that computation.
 
-
-@functools.lru_cache(CACHED_FUNCTIONS)
-def _slot(*signature: Hashable) -> list[Any]:
-    return []
-
-
-def _trace(
-    numbers: list[Any], static: Hashable, layout: Layout, has_aux: bool, stochastic: bool, may_retry: bool
-) -> tuple[Model, list[Any]] | None:
-    def flat(x: jax.Array, numbers: list[Any], keywords: dict[str, Any]) -> tuple[jax.Array, PyTree]:
-        fun, args = combine(numbers, static)
-        value, aux = _split_output(fun(layout.unflatten(x), *args, **keywords), has_aux)
-        return value.astype(layout.dtype), aux
-
-    x = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
-    keywords = {"key": jax.eval_shape(jax.random.key, 0)} if stochastic else {}
-    try:
-        with noticing() as on_host:
-            closed, (_, aux) = jax.make_jaxpr(flat, return_shape=True)(x, numbers, keywords)
-    except (TypeError, IndexError) as error:
-        if may_retry:
-            return None
-        if isinstance(error, _NOT_TRACEABLE):
-            raise TypeError(
-                f"fun cannot be traced: it needs the value of x or of args. {_USE_JAX}"
-            ) from error
-        raise
+    `order` is the highest derivative on which the caller's answer depends.
+    """
+    found = trace(fun, layout, args, bool(has_aux), bool(stochastic))
     with jax.ensure_compile_time_eval():
-        closed_over = [c if isinstance(c, jax.Array) else jnp.asarray(np.asarray(c)) for c in closed.consts]
-    return Model(layout, closed.jaxpr, aux, stochastic, tuple(on_host)), closed_over
+        closed_over = [
+            c if isinstance(c, jax.Array) else jax.device_put(np.array(c)) for c in found.closed.consts
+        ]
+    data = closed_over, found.numbers
+
+    def build(has_custom_rules: bool) -> Model:
+        model = Model(layout, _without_data(found), found.aux, bool(stochastic), found.on_host)
+        if has_custom_rules:  # they read their variables when they are traced, which has to be now
+            key = jax.eval_shape(jax.random.key, 0) if stochastic else None
+            with contextlib.suppress(Exception):  # a solver that takes no gradients must not see this fail
+                model.reversible(jax.ShapeDtypeStruct((layout.size,), layout.dtype), data, key)
+        return model
+
+    context = layout, bool(stochastic), jax.tree.structure(found.aux), jax.dtypes.canonicalize_dtype(float)
+    order = max(order, 2) if is_traced(data) else order  # the derivative of a minimiser needs the Hessian
+    return _models.find(found.closed, context, order, build), data
 
 
-def _split_output(output: Any, has_aux: bool) -> tuple[jax.Array, PyTree]:
-    is_sequence = isinstance(output, tuple | list)
-    if has_aux and not (is_sequence and len(output) == 2):
-        raise TypeError("With has_aux=True, fun must return a pair: (value, aux).")
-    if is_sequence and not has_aux:
-        raise TypeError("fun returned a tuple or list. Return a scalar, or (value, aux) with has_aux=True.")
-    value, aux = output if has_aux else (output, None)
-    if not is_numeric(value):
-        raise TypeError(f"fun must return a real scalar; it returned {type(value).__name__}.")
-    if jnp.iscomplexobj(value):
-        raise TypeError("fun returned a complex value. Return a real scalar: its real part or modulus.")
-    if jnp.size(value) != 1:
-        raise ValueError(
-            f"fun must return a scalar; it returned shape {jnp.shape(value)}. For residuals r, "
-            "return jnp.sum(r**2)."
-        )
-    return jnp.reshape(value, ()), aux
+def _without_data(found: Trace) -> Any:
+    """The jaxpr with its constants as inputs, so that a Model keeps neither arrays nor tracers alive.
+
+    That is also what lets a change in place count: JAX casts a float64 NumPy array to float32
+    only once, for as long as anything holds the result.
+    """
+    jaxpr, count = found.closed.jaxpr, len(found.closed.consts)
+    inputs = [abstract(var.aval) for var in (*jaxpr.constvars, *jaxpr.invars)]
+    return jax.make_jaxpr(lambda *values: jax.core.eval_jaxpr(jaxpr, values[:count], *values[count:]))(
+        *inputs
+    )

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxfr._src.core.solver import Status
 from jaxfr._src.core.tally import Tally
-from jaxfr._src.core.trees import PyTree, is_traced
+from jaxfr._src.core.trees import PyTree, is_key, is_traced
 
 # Entries are at least an eighth apart in nfev, so this many cover every count that int32 holds.
 HISTORY_LENGTH = 192
@@ -126,6 +126,8 @@ class _Verbatim(str):
 
 def _brief(tree: PyTree) -> str:
     def show(leaf: Any) -> str:
+        if not hasattr(leaf, "dtype") or is_key(leaf):  # a held leaf of x
+            return _Verbatim(repr(leaf))
         if np.ndim(leaf) == 0 and jnp.issubdtype(leaf.dtype, jnp.floating):
             return _Verbatim(f"{float(leaf):.{np.finfo(leaf.dtype).precision // 2 + 4}g}")
         return _Verbatim(np.array2string(np.asarray(leaf), precision=6, threshold=12, separator=", "))

@@ -10,6 +10,17 @@ import jax
 import numpy as np
 
 
+class SmallBudget(ValueError):
+    """`max_evals` does not cover a solver's first step."""
+
+    def __init__(self, max_evals: int, least: int) -> None:
+        super().__init__(max_evals, least)
+        self.max_evals, self.least = max_evals, least
+
+    def __str__(self) -> str:
+        return f"max_evals={self.max_evals} is too small to start: this solver needs at least {self.least}."
+
+
 def traced(default: Any) -> Any:
     """A field that can change without a new compilation, and can be swept with vmap."""
     return dataclasses.field(default=default, metadata={"traced": True})

@@ -57,7 +57,19 @@ def is_data(leaf: Any) -> bool:
     return is_numeric(leaf) and not isinstance(leaf, int)
 
 
-class _ByIdentity:
+def is_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def as_array(leaf: Any) -> Any:
+    """The numbers of an object with `__array__`, such as a pandas Series. Any other leaf is left as it is."""
+    if is_numeric(leaf) or not hasattr(type(leaf), "__array__"):
+        return leaf
+    array = np.asarray(leaf)
+    return array if is_numeric(array) else leaf
+
+
+class ByIdentity:
     """Lets an unhashable object be part of a cache key."""
 
     def __init__(self, value: Any) -> None:
@@ -67,21 +79,22 @@ class _ByIdentity:
         return id(self.value)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ByIdentity) and other.value is self.value
+        return isinstance(other, ByIdentity) and other.value is self.value
 
 
-def _hashable(value: Any) -> Hashable:
+def hashable(value: Any) -> Hashable:
+    """The value itself if it can be hashed, or else a stand-in that equals only itself."""
     try:
         hash(value)
     except TypeError:
-        return _ByIdentity(value)
+        return ByIdentity(value)
     return value
 
 
 def partition(tree: PyTree, traced: Callable[[Any], bool] = is_numeric) -> tuple[list[Any], Hashable]:
     """Split a pytree into the leaves to trace and a hashable rest."""
     leaves, structure = jax.tree.flatten(tree)
-    rest = tuple(None if traced(leaf) else _hashable(leaf) for leaf in leaves)
+    rest = tuple(None if traced(leaf) else hashable(leaf) for leaf in leaves)
     return [leaf for leaf, kept in zip(leaves, rest, strict=True) if kept is None], (structure, rest)
 
 
@@ -90,4 +103,4 @@ def combine(numbers: list[Any], static: Any) -> PyTree:
     structure, rest = static
     supply = iter(numbers)
     leaves = [next(supply) if kept is None else kept for kept in rest]
-    return structure.unflatten([leaf.value if isinstance(leaf, _ByIdentity) else leaf for leaf in leaves])
+    return structure.unflatten([leaf.value if isinstance(leaf, ByIdentity) else leaf for leaf in leaves])

@@ -64,7 +64,7 @@ class NumpyObjective(HostFunction):
     def _call_back(self, static: Any, with_gradient: bool, x: PyTree, numbers: list[Any]) -> jax.Array:
         """One vector: the value, and then the flat gradient if it is wanted."""
         leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, (x, numbers)))
-        kinds = [(leaf.shape, leaf.dtype) for leaf in leaves]
+        kinds = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         length, dtype = 1 + with_gradient * sum(leaf.size for leaf in jax.tree.leaves(x)), leaves[0].dtype
 
         def on_host(*packed: Any) -> np.ndarray:

@@ -1,0 +1,60 @@
+"""Noticing input that float32 cannot hold, which would otherwise give a wrong answer in silence."""
+
+import os
+import sys
+import warnings
+from typing import Any
+
+import numpy as np
+
+COARSE = 1e-3  # float32 loses a range if its steps there are more than this share of it
+ROUNDING = 1e-14  # a relative spread below this is the rounding of float64, and no information
+WHOLE_NUMBERS = 2**24  # beyond this float32 cannot even count
+
+_CURE = (
+    'Use float64, with jax.config.update("jax_enable_x64", True) and bounds that are not float32, '
+    "or centre the numbers by subtracting a typical value first."
+)
+_PACKAGE = os.path.dirname(os.path.dirname(__file__))
+
+
+def is_coarse(low: Any, high: Any) -> Any:
+    """Whether float32 has too few numbers between `low` and `high` to tell points there apart."""
+    with np.errstate(all="ignore"):
+        low, high = np.asarray(low, float), np.asarray(high, float)
+        size = np.maximum(np.abs(low), np.abs(high))
+        return (high - low > ROUNDING * size) & (np.spacing(size.astype(np.float32)) > COARSE * (high - low))
+
+
+def loses_spread(data: Any) -> bool:
+    """Whether a cast to float32 blurs the differences within an array, or within one of its columns."""
+    if not isinstance(data, np.ndarray) or data.size < 2 or data.dtype not in (np.float64, np.int64):
+        return False
+    low, high, axis = _ranges(data)
+    if not np.any(coarse := is_coarse(low, high)):
+        return False
+    with np.errstate(all="ignore"):
+        error = np.fmax.reduce(np.abs(data.astype(np.float32).astype(float) - data), axis)
+    return bool(np.any(coarse & (error > COARSE / 2 * (high - low))))
+
+
+def may_have_lost_spread(cast: Any) -> bool:
+    """Whether an array that JAX has already cast looks as if `loses_spread` held for its original."""
+    if not isinstance(cast, np.ndarray) or cast.size < 2 or cast.dtype not in (np.float32, np.int32):
+        return False
+    low, high, _ = _ranges(np.asarray(cast))
+    return bool(np.any(is_coarse(low, high) | ((low == high) & (np.abs(high) >= WHOLE_NUMBERS))))
+
+
+def _ranges(data: np.ndarray) -> tuple[Any, Any, int]:
+    axis = int(np.argmax(data.shape))  # a table's observations run along its longest axis
+    return np.fmin.reduce(data, axis), np.fmax.reduce(data, axis), axis
+
+
+def warn_of_float32(what: str) -> None:
+    """Warn, at the line that called jaxfr, that float32 cannot resolve `what`."""
+    frame: Any = sys._getframe()
+    level = 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(f"float32 cannot resolve {what}, so the answer may be wrong. {_CURE}", stacklevel=level)

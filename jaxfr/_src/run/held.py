@@ -1,0 +1,25 @@
+"""Giving a result back the leaves of x that are not numbers, which no compiled program can return."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+from jaxfr._src.core.layout import Layout
+from jaxfr._src.core.result import Result
+from jaxfr._src.core.trees import PyTree
+
+
+def map_points(function: Callable[[PyTree], PyTree], result: Result) -> Result:
+    """Apply `function` to each field that has the structure of x."""
+    minima = result.minima and result.minima._replace(x=function(result.minima.x))
+    return dataclasses.replace(
+        result, x=function(result.x), population=function(result.population), minima=minima
+    )
+
+
+def with_held(layout: Layout, result: Result) -> Result:
+    return result if layout.held is None else map_points(layout.with_held, result)
+
+
+def seeing_held(layout: Layout, callback: Callable[[Result], Any] | None) -> Callable[[Result], Any] | None:
+    return None if callback is None else lambda result: callback(with_held(layout, result))
