@@ -12,6 +12,8 @@ from jaxfr._src.core.result import Result
 from jaxfr._src.core.trees import PyTree
 from jaxfr._src.implicit.curvature import invert
 from jaxfr._src.implicit.optimality import free_hessian, held_sides
+from jaxfr._src.implicit.sensitivity import sensitivity
+from jaxfr._src.run.held import map_points
 
 
 class DerivativeCheck(NamedTuple):
@@ -45,15 +47,17 @@ def check_derivative(
     False
     """
     layout, box = make_box(lower, upper, result.x)
-    model, data = make_model(fun, layout, args, has_aux, stochastic=False)
-    box, data, result = jax.lax.stop_gradient((jax.tree.map(jnp.asarray, box).closed(), data, result))
-    x, eps = layout.flatten(result.x), jnp.finfo(layout.dtype).eps
+    model, data = make_model(fun, layout, args, has_aux, stochastic=False, order=2)
+    box, data = jax.lax.stop_gradient((jax.tree.map(jnp.asarray, box).closed(), data))
+    x, eps = jax.lax.stop_gradient(layout.flatten(result.x)), jnp.finfo(layout.dtype).eps
+    result = jax.lax.stop_gradient(map_points(lambda _: None, result))
 
     def gradient(x: jax.Array) -> jax.Array:
         return model.value_and_grad(x, data, None)[1]
 
     free, grad = held_sides(gradient, box, x).free, gradient(x)
-    inverse = invert(free_hessian(gradient, x, free), free, layout.dtype, None)
+    change = sensitivity(model, lambda _: data, None, box, x, [])
+    inverse = invert(free_hessian(change.gradient, free), free, layout.dtype, None)
     newton_step = inverse.solve(jnp.where(free, grad, 0))
     pulled_off = ~free & (box.project(x, -grad) != 0) & ((x == box.lower) | (x == box.upper))
     stationary = jnp.isfinite(result.fun) & jnp.all(

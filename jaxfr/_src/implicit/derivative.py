@@ -20,6 +20,7 @@ from jaxfr._src.core.solver import Status
 from jaxfr._src.core.trees import structure_of
 from jaxfr._src.implicit.curvature import invert
 from jaxfr._src.implicit.optimality import free_hessian, held_sides
+from jaxfr._src.implicit.sensitivity import sensitivity
 from jaxfr._src.run.batch import batchable
 from jaxfr._src.run.loop import Inputs, Loop
 
@@ -60,33 +61,27 @@ def _solution_jvp(model: Model, chunk_size: int | None, primals: Any, tangents: 
     x = solution[0]
     theta, dtheta, with_theta = _moving_part(data, tangents[0], found)
 
-    def evaluate(x: jax.Array, theta: list[jax.Array]) -> Any:
-        return model(x, with_theta(theta), noise)
+    def gradient(x: jax.Array) -> jax.Array:
+        return model.value_and_grad(x, data, noise)[1]
 
-    def gradient(x: jax.Array, theta: list[jax.Array] = theta) -> jax.Array:
-        return model.value_and_grad(x, with_theta(theta), noise)[1]
-
-    sides = held_sides(gradient, jax.lax.stop_gradient(box).closed(), jax.lax.stop_gradient(x))
+    box = jax.lax.stop_gradient(box).closed()
+    sides = held_sides(gradient, box, jax.lax.stop_gradient(x))
     free = sides.free & found
     moves = [
         jnp.where(side & found, move, 0)
         for side, move in zip(sides, tangents[1][:2], strict=True)
         if not isinstance(move, SymbolicZero)
     ]
-
-    def with_free_coordinates_fixed(function: Callable[..., Any]) -> jax.Array:
-        if moves:
-            return jax.jvp(function, (x, theta), (sum(moves), dtheta))[1]
-        return jax.jvp(lambda theta: function(x, theta), (theta,), (dtheta,))[1]
-
-    dfun = with_free_coordinates_fixed(lambda x, theta: evaluate(x, theta)[0])
-    hessian = free_hessian(gradient, x, free)
+    held_move = sum(moves[1:], moves[0]) if moves else None
+    change = sensitivity(model, with_theta, noise, box, x, theta)
+    dfun = change.value(held_move, dtheta)
+    hessian = free_hessian(change.gradient, free)
     inverse = invert(hessian, free, x.dtype, chunk_size)
-    drift = jnp.where(free, with_free_coordinates_fixed(gradient), 0)
+    drift = jnp.where(free, change.gradient(held_move, dtheta), 0)
     dx = sum(moves) - jax.lax.custom_linear_solve(
         hessian, drift, lambda _, b: inverse.solve(b), symmetric=True
     )
-    daux = jax.jvp(lambda x, theta: evaluate(x, theta)[1], (x, theta), (dx, dtheta))[1]
+    daux = change.aux(dx, dtheta)
     return solution, jax.tree.map(functools.partial(_zero_unless, found), (dx, dfun, daux))
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from jaxfr._src.core.box import Box
 from jaxfr._src.implicit.curvature import Operator
+from jaxfr._src.implicit.sensitivity import Tangent
 
 
 class Sides(NamedTuple):
@@ -34,10 +35,10 @@ def held_sides(gradient: Callable[[jax.Array], jax.Array], box: Box, x: jax.Arra
     return Sides(~upper & ((near_lower & (push < 0)) | (x <= box.lower)), upper)
 
 
-def free_hessian(gradient: Callable[[jax.Array], jax.Array], x: jax.Array, free: jax.Array) -> Operator:
+def free_hessian(dgradient: Tangent, free: jax.Array) -> Operator:
     """v ↦ H_ff·v, with zeros for the held coordinates."""
 
     def product(v: jax.Array) -> jax.Array:
-        return jnp.where(free, jax.jvp(gradient, (x,), (jnp.where(free, v, 0),))[1], 0)
+        return jnp.where(free, dgradient(jnp.where(free, v, 0), None), 0)
 
     return product
