@@ -14,6 +14,7 @@ import numpy as np
 from jaxfr._src.core.result import Result
 from jaxfr._src.core.solver import Status
 from jaxfr._src.run.checkpoint import Checkpoint
+from jaxfr._src.run.failure import advance_or_explain
 from jaxfr._src.run.loop import MOST_EVALS, Inputs
 from jaxfr._src.run.processes import from_everyone, is_leader
 from jaxfr._src.run.program import Program
@@ -49,10 +50,9 @@ def run_in_slices(program: Program, inputs: Inputs, watch: Watch, check: Callabl
         try:
             while True:
                 began = time.monotonic()
-                run, result = program.advance(inputs, run, nit + steps)
+                run, result = advance_or_explain(program, inputs, run, nit, steps, check)
                 status, before, nit = int(np.asarray(result.status)), nit, int(np.asarray(result.nit))
                 now = time.monotonic()
-                check()
                 if nit > before:
                     program.seconds_per_step = (now - began) / (nit - before)
                 if checkpoint:
