@@ -1,6 +1,5 @@
 """Saving a run as it goes, and picking it up again."""
 
-import hashlib
 import os
 import time
 import warnings
@@ -12,10 +11,11 @@ import numpy as np
 
 from jaxfr._src.core.layout import as_rows
 from jaxfr._src.core.result import Result
-from jaxfr._src.core.solver import Status
+from jaxfr._src.core.solver import State, Status
 from jaxfr._src.core.tally import Tally
 from jaxfr._src.core.trees import PyTree
 from jaxfr._src.run import storage
+from jaxfr._src.run.identity import describe, gives_values
 from jaxfr._src.run.loop import Inputs, Loop, Run
 from jaxfr._src.run.processes import from_everyone, is_leader, on_every_device
 
@@ -31,7 +31,7 @@ class Checkpoint:
         self._leader = is_leader(self._loop.mesh)
         if self._leader:
             storage.check_writable(path)
-        self._notes = self._describe()
+        self._notes = describe(loop, inputs)
         self._witness: Any = None  # an early (x, value, draw), by which to know the function again
         self._unsaved: tuple[Run, Result] | None = None
         self._due = 0.0
@@ -57,30 +57,11 @@ class Checkpoint:
         if self._unsaved is None or not self._leader or int(self._unsaved[0].nit) == self._saved_nit:
             return
         (run, result), began = self._unsaved, time.monotonic()
-        private = {"state": jax.tree.leaves(_private(run)), "draw": run.draw, "kept": run.kept}
+        private = {"state": _by_name(_private(run)), "draw": run.draw, "kept": run.kept}
         private["witness"] = self._witness
-        storage.write(self._path, result, {**self._notes, "state": _outline(_private(run))}, private)
+        storage.write(self._path, result, self._notes, private)
         self._unsaved, self._saved_nit = None, int(run.nit)
         self._due = time.monotonic() + max(SAVE_SECONDS, (time.monotonic() - began) / SAVING_SHARE)
-
-    def _describe(self) -> dict[str, Any]:
-        model, inputs, solver = self._loop.model, self._inputs, self._loop.solver(self._inputs)
-        shapes = jax.tree.map(_abstract, (inputs.box.lower, inputs.data))
-        code = jax.jit(model.__call__).lower(*shapes, jax.eval_shape(jax.random.key, 0)).as_text()
-        return {
-            "problem": {
-                "shape or dtype of x": repr((model.layout.shapes, model.layout.dtype.name)),
-                "bounds": _digest(inputs.box[:2]),
-                "x0": _digest(inputs.box.guess),
-                "args": _digest(inputs.data[1]),
-                "key": _digest(inputs.key),
-                "has_aux or stochastic": repr((len(jax.tree.leaves(model.aux)), model.stochastic)),
-            },
-            # What a host callback computes is not in the code, so such a function is always probed.
-            "function": None if "callback" in code else _digest([code.encode(), inputs.data[0]]),
-            "solver": [type(solver).__name__, getattr(solver, "_state_version", 1)],
-            "rates": _digest(inputs.rates),
-        }
 
     def _read(self, fresh: Run) -> Run:
         result, notes, private = storage.read(self._path)
@@ -88,45 +69,54 @@ class Checkpoint:
             raise ValueError(
                 f"{self._path} is a saved result, not a checkpoint. Pass its x as x0, with a new path."
             )
-        changed = [name for name, value in notes["problem"].items() if self._notes["problem"][name] != value]
-        if changed:
+        problem = self._notes["problem"]
+        if changed := [name for name, now in problem.items() if notes["problem"].get(name, now) != now]:
             self._refuse(changed)
-        self._witness = private["witness"]
         x: Any = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(result.x)])
         if notes["function"] is None or notes["function"] != self._notes["function"]:
-            self._probe(self._witness, (x, result.fun, private["draw"]))
+            # Code can change with no change of function, as JAX's own does: values decide.
+            known = [p for p in (private["witness"], (x, result.fun, private["draw"])) if np.isfinite(p[1])]
+            if not known:
+                return fresh  # there is nothing to know the function by, and nothing to lose
+            if not gives_values(self._loop, self._inputs, known):
+                self._refuse(["values of fun"])
+        self._witness = private["witness"]
 
         aux = jax.tree.unflatten(jax.tree.structure(fresh.state.tally.aux), jax.tree.leaves(result.aux))
         tally = Tally(x, result.fun, aux, result.nfev, result.njev, result.bad_grads)
-        if (notes["solver"], notes["state"]) == (self._notes["solver"], _outline(_private(fresh))):
-            state = jax.tree.unflatten(jax.tree.structure(_private(fresh)), private["state"])
-            state = state._replace(population=as_rows(result.population), values=result.population_fun)
-            if notes["rates"] != self._notes["rates"]:  # its stopping test has to be met anew
-                state = state._replace(status=np.int32(Status.RUNNING))
-        else:
+        population, values = as_rows(result.population), result.population_fun
+        state = _restored(_private(fresh), private["state"])
+        if (
+            state is None
+            or notes["solver"] != self._notes["solver"]
+            or values.shape != fresh.state.values.shape
+        ):
             warnings.warn(
                 f"{self._path} was written by {notes['solver'][0]} with other sizes or another state. "
                 "The search starts again from its best point, and keeps its counts and history.",
                 stacklevel=5,
             )
-            box = self._inputs.box._replace(guess=x)
-            state = jax.jit(self._loop.start)(self._inputs._replace(box=box)).state
-            tally = tally._replace(nfev=tally.nfev + state.tally.nfev, njev=tally.njev + state.tally.njev)
-        run = Run(state._replace(tally=tally), result.nit, result.history, private["kept"], private["draw"])
+            state = jax.jit(self._begun_again)(self._inputs, tally, population, values, private["draw"])
+        else:
+            state = state._replace(tally=tally, population=population, values=values)
+            if notes["rates"] != self._notes["rates"]:  # its stopping test has to be met anew
+                state = state._replace(status=np.int32(Status.RUNNING))
+        run = Run(state, result.nit, result.history, private["kept"], private["draw"])
         return on_every_device(self._loop.mesh, jax.tree.map(jnp.asarray, run))
 
-    def _probe(self, *known: Any) -> None:
-        """Code can change with no change of function, as JAX's own does: values decide."""
-        model, inputs = self._loop.model, self._inputs
-        evaluate = jax.jit(lambda x, draw, inputs: model(x, inputs.data, self._loop.noise(inputs, draw))[0])
-        pairs = [
-            (float(evaluate(x, draw, inputs)), float(value)) for x, value, draw in known if np.isfinite(value)
-        ]
-        tolerance = np.sqrt(np.finfo(model.layout.dtype).eps) * max(
-            (abs(then) for _, then in pairs), default=0
-        )
-        if not all(abs(now - then) <= tolerance for now, then in pairs):
-            self._refuse(["values of fun"])
+    def _begun_again(self, inputs: Inputs, tally: Tally, population: Any, values: Any, draw: Any) -> State:
+        """A fresh state whose guess is the best point. A solver with `_adopt` takes the population too."""
+        state = self._loop.start(inputs._replace(box=inputs.box._replace(guess=tally.x))).state
+        state = state._replace(tally=tally.merge(jax.tree.map(lambda leaf: leaf[None], state.tally)))
+        if not hasattr(self._loop.solver(inputs), "_adopt"):
+            return state
+
+        def adopt(inputs: Inputs, draw: Any, state: State, *saved: Any) -> State:
+            solver: Any = self._loop.solver(inputs)
+            adopted = solver._adopt(self._loop.objective(inputs, draw), state, *saved)
+            return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), adopted, state)
+
+        return self._loop._on_mesh(adopt)(inputs, draw, state, population, values)
 
     def _refuse(self, changed: list[str]) -> None:
         raise ValueError(
@@ -140,20 +130,19 @@ def _private(run: Run) -> PyTree:
     return run.state._replace(tally=None, population=None, values=None)  # type: ignore[arg-type]
 
 
-def _outline(tree: PyTree) -> list[str]:
-    return [f"{leaf.dtype}{list(leaf.shape)}" for leaf in jax.tree.leaves(tree)]
+def _by_name(tree: PyTree) -> dict[str, Any]:
+    return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
 
 
-def _abstract(leaf: Any) -> jax.ShapeDtypeStruct:
-    kind = jax.typeof(leaf)
-    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
+def _restored(fresh: PyTree, saved: dict[str, Any] | list[Any]) -> PyTree:
+    """The saved leaves in the structure of `fresh`, or None if their names, shapes or dtypes differ."""
+    wanted = _by_name(fresh)
+    if isinstance(saved, list):  # version 1 stored them in order
+        saved = dict(zip(wanted, saved, strict=True)) if len(saved) == len(wanted) else {}
 
+    def types(leaves: dict[str, Any]) -> dict[str, Any]:
+        return {name: (leaf.shape, str(leaf.dtype)) for name, leaf in leaves.items()}
 
-def _digest(tree: PyTree) -> str:
-    digest = hashlib.sha256()
-    for leaf in jax.tree.leaves(tree):
-        if not isinstance(leaf, bytes):
-            is_key = jnp.issubdtype(jax.typeof(leaf).dtype, jax.dtypes.prng_key)
-            leaf = np.asarray(jax.random.key_data(leaf) if is_key else jnp.asarray(leaf)).tobytes()
-        digest.update(leaf)
-    return digest.hexdigest()
+    if types(saved) != types(wanted):
+        return None
+    return jax.tree.unflatten(jax.tree.structure(fresh), [saved[name] for name in wanted])

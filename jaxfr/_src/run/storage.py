@@ -15,10 +15,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfr._src.core.layout import is_coordinate
 from jaxfr._src.core.result import History, Minima, Result
-from jaxfr._src.core.trees import PyTree
+from jaxfr._src.core.trees import PyTree, combine, is_key, partition
+from jaxfr._src.run.held import map_points
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_GENERATORS = {"jaxfr": "threefry2x32"}  # version 1 had a generator of its own, with keys of the same size
 FilePath = str | os.PathLike[str]
 
 
@@ -33,24 +36,25 @@ def load(path: FilePath, *, like: PyTree = None) -> Result:
     """Read a saved result or a checkpoint. Its leaves are NumPy arrays.
 
     Dicts, lists, tuples and named tuples come back as such. Other pytree classes come back as
-    dicts, unless `like`, a pytree with the structure of x, supplies them.
+    dicts, unless `like`, a pytree with the structure of x, supplies them. Leaves of x that are
+    not numbers are not stored: they come back as None, or from `like`.
     """
     result = read(path)[0]
     if like is None:
         return result
 
-    def recast(tree: PyTree) -> PyTree:
-        return jax.tree.unflatten(jax.tree.structure(like), jax.tree.leaves(tree))
-
-    minima = result.minima and result.minima._replace(x=recast(result.minima.x))
-    return dataclasses.replace(
-        result, x=recast(result.x), population=recast(result.population), minima=minima
-    )
+    stored = len(jax.tree.leaves(result.x))
+    all_stored = len(jax.tree.leaves(like)) == stored  # then any placeholder can stand for an array
+    places, held = partition(like, lambda leaf: all_stored or is_coordinate(leaf))
+    if len(places) != stored:
+        raise ValueError(f"like has {len(places)} leaves of numbers, but the x in {path} has {stored}.")
+    return map_points(lambda tree: combine(jax.tree.leaves(tree), held), result)
 
 
 def write(path: FilePath, result: Result, notes: Any = None, private: PyTree = None) -> None:
     """Write a result with, for a checkpoint, JSON `notes` and a pytree of `private` arrays."""
     arrays: dict[str, Any] = {}
+    result = map_points(lambda tree: jax.tree.map(lambda a: a if is_coordinate(a) else None, tree), result)
     fields = {name: _encode(value, name, arrays) for name, value in vars(result).items()}
     header = {"format": "jaxfr", "version": FORMAT_VERSION, "result": fields, "notes": notes}
     header["private"] = _encode(private, "private", arrays)
@@ -68,7 +72,9 @@ def read(path: FilePath) -> tuple[Result, Any, PyTree]:
             arrays = dict(np.load(file, allow_pickle=False))
             header = json.loads(arrays["header"].tobytes())
             if header["version"] <= FORMAT_VERSION:
-                fields = {name: _decode(node, arrays) for name, node in header["result"].items()}
+                # A field that the file lacks keeps its default, and one that Result lacks is passed over.
+                names = {field.name for field in dataclasses.fields(Result)} & set(header["result"])
+                fields = {name: _decode(header["result"][name], arrays) for name in names}
                 fields["history"] = History(*fields["history"])
                 fields["minima"] = fields["minima"] and Minima(*fields["minima"])
                 return Result(**fields), header["notes"], _decode(header["private"], arrays)
@@ -118,7 +124,7 @@ def _encode(node: Any, name: str, arrays: dict[str, Any]) -> Any:
     if node is None:
         return None
     if jax.tree_util.all_leaves([node]):
-        if isinstance(node, jax.Array) and jnp.issubdtype(node.dtype, jax.dtypes.prng_key):
+        if is_key(node):
             arrays[name] = np.asarray(jax.random.key_data(node))
             return {"type": "key", "name": name, "impl": str(jax.random.key_impl(node))}
         arrays[name] = np.asarray(node)
@@ -144,7 +150,9 @@ def _decode(node: Any, arrays: dict[str, Any]) -> PyTree:
     if node["type"] == "array":
         return arrays[node["name"]].view(jnp.dtype(node["dtype"]))
     if node["type"] == "key":
-        return jax.random.wrap_key_data(arrays[node["name"]], impl=node["impl"])
+        return jax.random.wrap_key_data(
+            arrays[node["name"]], impl=_GENERATORS.get(node["impl"], node["impl"])
+        )
     children = [_decode(child, arrays) for child in node["children"]]
     if node["type"] == "namedtuple":
         return collections.namedtuple(node["name"], node["keys"], rename=True)(*children)

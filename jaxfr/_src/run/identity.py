@@ -1,0 +1,85 @@
+"""Knowing a problem again: by digests of its inputs, and by its values where its code has changed."""
+
+import hashlib
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfr._src.core.fingerprint import inner_arrays
+from jaxfr._src.core.reuse import abstract
+from jaxfr._src.core.trees import PyTree, as_array, is_key, is_numeric
+from jaxfr._src.run.loop import Inputs, Loop
+
+ROUNDING_POWER = 0.75  # two codes for one function agree to eps to this power: three digits in four
+
+
+def describe(loop: Loop, inputs: Inputs) -> dict[str, Any]:
+    """What a checkpoint records of its call, as JSON."""
+    model, solver = loop.model, loop.solver(inputs)
+    shapes = jax.tree.map(abstract, (inputs.box.lower, inputs.data))
+    code = jax.jit(model.__call__).lower(*shapes, jax.eval_shape(jax.random.key, 0)).as_text()
+    inner = inner_arrays(model.jaxpr.jaxpr)
+    # Some of those are JAX's own tables, which come and go with its versions. With their sizes in the
+    # name, the digest is compared only while these stay the same; otherwise the code has changed too.
+    inner_name = f"data inside a jitted function, of sizes {sorted(array.size for array in inner)}"
+    return {
+        "problem": {
+            "shape or dtype of x": repr((model.layout.shapes, model.layout.dtype.name)),
+            "bounds": _digest(inputs.box[:2]),
+            "x0": _digest(inputs.box.guess),
+            "args": _digest(inputs.data[1]),
+            "args of the NumPy function": _digest([_plain(function.args) for function in model.on_host]),
+            "data that fun closes over": _unordered_digest(inputs.data[0]),
+            inner_name: _unordered_digest(inner),
+            "key": _digest(inputs.key),
+            "has_aux or stochastic": repr((len(jax.tree.leaves(model.aux)), model.stochastic)),
+        },
+        # What a host callback computes is not in the code, so such a function is always probed.
+        "function": None if "callback" in code else _digest([code.encode(), inputs.data[0]]),
+        "solver": [type(solver).__name__, getattr(solver, "_state_version", 1)],
+        "rates": _digest(inputs.rates),
+    }
+
+
+def gives_values(loop: Loop, inputs: Inputs, known: list[tuple[Any, Any, Any]]) -> bool:
+    """Whether fun still gives each known (x, value, noise draw), to within rounding."""
+    evaluate = jax.jit(lambda x, draw, inputs: loop.model(x, inputs.data, loop.noise(inputs, draw))[0])
+    eps, box = np.finfo(loop.model.layout.dtype).eps, inputs.box.closed()
+    tolerance = eps**ROUNDING_POWER * max(abs(float(value)) for _, value, _ in known)
+
+    def agrees(x: Any, then: Any, draw: Any) -> bool:
+        now = float(evaluate(x, draw, inputs))
+        if abs(now - float(then)) <= tolerance:
+            return True
+        # A value near zero has no size of its own. The least step that fun can resolve supplies one.
+        inwards = jnp.where(x - box.lower < box.upper - x, 1, -1).astype(x.dtype)
+        nearby = box.clip(x + inwards * np.sqrt(eps) * jnp.minimum(box.scale, jnp.maximum(jnp.abs(x), 1)))
+        return abs(now - float(then)) <= abs(float(evaluate(nearby, draw, inputs)) - now)
+
+    return all(agrees(*point) for point in known)
+
+
+def _plain(args: PyTree) -> list[bytes]:
+    """The numbers, flags and strings among Python objects. Anything else shows only in the values of fun."""
+    leaves = [as_array(leaf) for leaf in jax.tree.leaves(args)]
+    return [
+        repr(leaf).encode() if isinstance(leaf, str | int) else np.asarray(leaf).tobytes()
+        for leaf in leaves
+        if isinstance(leaf, str | int) or (is_numeric(leaf) and not is_key(leaf))
+    ]
+
+
+def _unordered_digest(arrays: list[Any]) -> str:
+    """An edit that changes no value can change the order in which fun reads its arrays."""
+    return _digest(sorted(_digest(array).encode() for array in arrays))
+
+
+def _digest(tree: PyTree) -> str:
+    digest = hashlib.sha256()
+    for leaf in jax.tree.leaves(tree):
+        if not isinstance(leaf, bytes):
+            leaf = np.asarray(jax.random.key_data(leaf) if is_key(leaf) else jnp.asarray(leaf)).tobytes()
+        digest.update(leaf)
+    return digest.hexdigest()
