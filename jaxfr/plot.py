@@ -3,7 +3,7 @@
 try:
     import matplotlib  # noqa: F401
 except ImportError as error:
-    raise ImportError("Plots need matplotlib: pip install 'jaxfr[plot]'") from error
+    raise ImportError("Plots need matplotlib. In your clone of jaxfr, run: pip install '.[plot]'") from error
 
 from jaxfr._src.workbench.curves import convergence, share_solved
 from jaxfr._src.workbench.terrain import landscape, line_search

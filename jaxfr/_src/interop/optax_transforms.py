@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jaxfr._src.core.box import Box, make_box
 from jaxfr._src.core.keys import key_words, typed_key
 from jaxfr._src.core.settings import whole_number
-from jaxfr._src.core.trees import PyTree, is_numeric
+from jaxfr._src.core.trees import PyTree, is_numeric, is_traced
 from jaxfr._src.descent import conjugate
 from jaxfr._src.descent.ray import across
 from jaxfr._src.genetic.line_search import GeneticLineSearch
@@ -37,7 +37,7 @@ def scale_by_fletcher_reeves(
     *,
     lower: PyTree = None,
     upper: PyTree = None,
-    beta: conjugate.Beta = conjugate.fletcher_reeves,
+    beta: conjugate.Beta | None = None,
     restart_every: int | None = None,
 ) -> optax.GradientTransformation:
     """Turn gradients into conjugate directions: u′ = g′ + β·u, with β = ‖g′‖² / ‖g‖².
@@ -46,10 +46,13 @@ def scale_by_fletcher_reeves(
 
     Args:
       lower, upper: optional bounds. Components that push into a touched bound are dropped.
-      beta: the rule for β; see `jaxfr.operators`.
+      beta: the rule for β; see `jaxfr.operators`. The default is Fletcher and Reeves's.
       restart_every: take the plain gradient this often. The default is the number of parameters.
     """
-    period = None if restart_every is None else whole_number("restart_every", restart_every)
+    # No default is callable, because optax.inject_hyperparams would take it for a schedule.
+    rule = conjugate.fletcher_reeves if beta is None else beta
+    if restart_every is not None and not is_traced(restart_every):
+        restart_every = whole_number("restart_every", restart_every)
 
     def init(params: PyTree) -> ScaleByFletcherReevesState:
         zeros = jax.tree.map(lambda leaf: jnp.zeros(jnp.shape(leaf), jnp.result_type(leaf)), params)
@@ -62,9 +65,11 @@ def scale_by_fletcher_reeves(
         (grad, unflatten), x, box = ravel_pytree(updates), ravel_pytree(params)[0], _box(lower, upper, params)
         grad, last_grad = -box.project(x, -grad), ravel_pytree(state.last_grad)[0]
         # The same gradient again means that the last step went nowhere.
-        restart = (state.since_restart >= (period or len(x))) | jnp.all(grad == last_grad)
+        restart = (state.since_restart >= (len(x) if restart_every is None else restart_every)) | jnp.all(
+            grad == last_grad
+        )
         last_direction = jnp.where(restart, 0, ravel_pytree(state.last_direction)[0])
-        direction = box.project(x, conjugate.conjugate_direction(beta, grad, last_grad, last_direction))
+        direction = box.project(x, conjugate.conjugate_direction(rule, grad, last_grad, last_direction))
         count = jnp.where(restart, 0, state.since_restart) + 1
         return unflatten(-direction), ScaleByFletcherReevesState(unflatten(grad), unflatten(direction), count)
 
@@ -76,7 +81,7 @@ def scale_by_genetic_linesearch(
     key: Any,
     lower: PyTree = None,
     upper: PyTree = None,
-    line_search: GeneticLineSearch = GeneticLineSearch(),
+    line_search: GeneticLineSearch | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Scale a downhill update by the step that the genetic line search finds along its whole ray.
 
@@ -87,9 +92,10 @@ def scale_by_genetic_linesearch(
       key: an int or a JAX key.
       lower, upper: optional bounds, which the new parameters respect. The ray crosses the box; on
         an open side a parameter p moves by at most 2·max(|p|, 1) in one step.
-      line_search: its settings. An update evaluates `value_fn` at `line_search.evals` + 1 points.
+      line_search: its settings, by default `GeneticLineSearch()`. An update evaluates `value_fn`
+        at `line_search.evals` + 1 points.
     """
-    words = key_words(key)
+    words, search = key_words(key), GeneticLineSearch() if line_search is None else line_search
 
     def init(params: PyTree) -> ScaleByGeneticLinesearchState:
         x, unflatten = ravel_pytree(params)
@@ -111,7 +117,7 @@ def scale_by_genetic_linesearch(
             return None, jax.vmap(lambda gene: value_after(_move(box, x, _length(gene) * ray)))(genes)
 
         next_key, search_key = jax.random.split(typed_key(state.key_data))
-        _, gene, found = line_search.search(evaluate, None, jnp.ones((), x.dtype), search_key)
+        _, gene, found = search.search(evaluate, None, jnp.ones((), x.dtype), search_key)
         length = jnp.where(jnp.isfinite(found) & ~(found >= value), _length(gene), 0)
         move = _move(box, x, length * ray)
         new_value, new_grad = jax.value_and_grad(value_after)(move)
@@ -129,7 +135,7 @@ def fletcher_reeves(
     key: Any = 0,
     lower: PyTree = None,
     upper: PyTree = None,
-    line_search: GeneticLineSearch = GeneticLineSearch(),
+    line_search: GeneticLineSearch | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Fletcher-Reeves with the genetic line search, used as `optax.lbfgs` is.
 

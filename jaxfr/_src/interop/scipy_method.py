@@ -11,15 +11,19 @@ import jax
 import numpy as np
 from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
+from jaxfr._src.core.box import make_box
 from jaxfr._src.core.result import Result
-from jaxfr._src.core.settings import whole_number
+from jaxfr._src.core.settings import SmallBudget, real_number, whole_number
 from jaxfr._src.core.solver import Status
+from jaxfr._src.core.trees import is_traced
+from jaxfr._src.interop.last_point import LastPoint
 from jaxfr._src.interop.numpy_objective import NumpyObjective
 from jaxfr._src.minimize import minimize
 from jaxfr._src.solvers.memetic.solver import Memetic
 
 _OPTIONS = ("solver", "key", "max_evals", "target", "progress", "max_seconds", "checkpoint")
-_SCIPY_NAMES = {"maxfun": "max_evals", "maxfev": "max_evals", "seed": "key", "disp": "progress"}
+_SCIPY_NAMES = {"maxfun": "max_evals", "maxfev": "max_evals", "seed": "key", "rng": "key", "disp": "progress"}
+_SEEDS = 2**31 - 1  # a key is drawn below this, which every NumPy generator can do on every platform
 
 # A compiled program belongs to its objective, so finished objectives are kept for the next call.
 _idle: dict[bool, list[NumpyObjective]] = {False: [], True: []}
@@ -42,7 +46,7 @@ def method(
 ) -> OptimizeResult:
     """A global search, in float64, for `scipy.optimize.minimize(..., method=jaxfr.scipy.method)`.
 
-    `options` may hold `maxiter` and these arguments of `jaxfr.minimize`: `solver`, `key` (or `seed`),
+    `options` may hold `maxiter` and these arguments of `jaxfr.minimize`: `solver`, `key` (or `rng`, `seed`),
     `max_evals` (or `maxfun`, `maxfev`), `target`, `progress` (or `disp`), `max_seconds` and
     `checkpoint`. `tol` is the solver's `tolerance` or `stop.ftol`. Hessians are not used.
 
@@ -57,27 +61,46 @@ def method(
         raise ValueError("jaxfr takes bounds, but no constraints. Add a penalty to fun, or use SLSQP.")
     x0, options = np.atleast_1d(np.asarray(x0, float)), _known(options)
     options["solver"] = _with_tolerance(options.get("solver") or Memetic(), tol)
-    limit = np.inf if maxiter is None else whole_number("maxiter", maxiter)
-    tell = _teller(callback)
+    limit = np.inf if maxiter is None else whole_number("maxiter", maxiter, least=0)
+    tell, sides = _teller(callback), _sides(bounds, x0)
+    last, budget = LastPoint(fun, jac, args, *sides), _budget(options.get("max_evals"))
+    if np.isfinite(budget):
+        options["max_evals"] = max(budget - last.evals, 0)
 
     def watch(result: Result) -> bool:
-        tell(result)
-        return bool(result.nit >= limit)
+        answer = tell(result)
+        return (isinstance(answer, bool | np.bool_) and bool(answer)) or bool(result.nit >= limit)
 
     with jax.enable_x64(True), _objective(fun, jac, args) as objective:
-        watched = callback is not None or maxiter is not None
-        result = minimize(
-            objective, *_sides(bounds, x0), x0=x0, callback=watch if watched else None, **options
-        )
+        make_box(*sides, x0)  # bad input is refused even if no search is made
+        if limit == 0:
+            return last.unsearched(x0, Status.MAX_ITER, budget)
+        try:
+            watched = callback is not None or maxiter is not None
+            result = minimize(objective, *sides, x0=x0, callback=watch if watched else None, **options)
+        except SmallBudget as error:
+            found = last.unsearched(x0, Status.MAX_EVALS, budget)
+            found.message += f" This solver needs at least {error.least + last.evals}."
+            return found
         if result.status == Status.CALLBACK and result.nit >= limit:
             result = dataclasses.replace(result, status=jax.numpy.int32(Status.MAX_ITER))
-        return _for_scipy(result)
+        return last.with_gradient(_for_scipy(result), budget)
+
+
+def _budget(max_evals: Any) -> float:
+    if max_evals is None or real_number("max_evals", max_evals) == np.inf:
+        return np.inf
+    return whole_number("max_evals", max_evals, least=0)
 
 
 def _known(options: dict[str, Any]) -> dict[str, Any]:
     options = {_SCIPY_NAMES.get(name, name): value for name, value in options.items() if value is not None}
     if unknown := sorted(set(options) - set(_OPTIONS)):
         warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=4)
+    if isinstance(options.get("key"), np.random.RandomState):
+        options["key"] = options["key"].randint(_SEEDS)
+    if isinstance(options.get("key"), np.random.Generator | np.random.BitGenerator | np.random.SeedSequence):
+        options["key"] = np.random.default_rng(options["key"]).integers(_SEEDS)
     return {name: value for name, value in options.items() if name in _OPTIONS}
 
 
@@ -94,6 +117,11 @@ def _with_tolerance(solver: Any, tol: float | None) -> Any:
 def _sides(bounds: Any, x0: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if bounds is None:
         bounds = Bounds()
+    if is_traced(bounds):
+        raise TypeError(
+            "bounds are being traced, and scipy.optimize.minimize cannot run under jit, vmap or grad. "
+            "Call jaxfr.minimize there."
+        )
     try:
         if isinstance(bounds, Bounds):
             lower, upper = bounds.lb, bounds.ub
@@ -126,12 +154,13 @@ def _objective(fun: Callable[..., Any], jac: Any, args: tuple[Any, ...]) -> Iter
         objective = idle.pop()
     except IndexError:
         objective = NumpyObjective(fun, jac)
+    objective.args = args
     objective.fun = lambda x: fun(x, *args)
     objective.jac = (lambda x: jac(x, *args)) if callable(jac) else jac
     try:
         yield objective
     finally:
-        del objective.fun, objective.jac  # so that the user's data can be freed
+        del objective.fun, objective.jac, objective.args  # so that the user's data can be freed
         idle.append(objective)
 
 

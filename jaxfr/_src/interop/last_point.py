@@ -1,0 +1,65 @@
+"""What SciPy's solvers report of the point at which they end, found in NumPy after the search."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from jaxfr._src.core.solver import Status
+
+STEP = np.finfo(float).eps ** (1 / 3)  # it balances the truncation and rounding of a central difference
+
+_UNSEARCHED = {
+    Status.MAX_ITER: "maxiter is 0, so only x0 was evaluated.",
+    Status.MAX_EVALS: "The budget is too small for a search, so only x0 was evaluated.",
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class LastPoint:
+    fun: Callable[..., Any]
+    jac: Any
+    args: tuple[Any, ...]
+    lower: np.ndarray
+    upper: np.ndarray
+
+    @property
+    def evals(self) -> int:
+        """What `with_gradient` adds to nfev."""
+        return 1 if self.jac else 2 * int(np.sum(self.lower < self.upper))
+
+    def unsearched(self, x0: np.ndarray, status: Status, budget: float) -> OptimizeResult:
+        """The answer when the limits allow no step. Like SciPy's own solvers, it still evaluates x0."""
+        x = np.clip(x0, self.lower, self.upper)
+        found = OptimizeResult(
+            x=x, fun=self._value(x), success=False, status=int(status), nit=0, nfev=1, njev=0
+        )
+        found.message = _UNSEARCHED[status]
+        return self.with_gradient(found, budget)
+
+    def with_gradient(self, found: OptimizeResult, budget: float) -> OptimizeResult:
+        """Fill in `jac`. It is NaN if there is no finite value, or if the budget does not cover it."""
+        found.jac = np.full(found.x.shape, np.nan)
+        if np.isfinite(found.fun) and found.nfev + self.evals <= budget:
+            found.jac = np.asarray(self._gradient(found.x), float).reshape(found.x.shape)
+            found.nfev += self.evals
+            found.njev += bool(self.jac)
+        return found
+
+    def _value(self, x: np.ndarray) -> float:
+        output = self.fun(x.copy(), *self.args)
+        return float(np.asarray(output[0] if self.jac is True else output).item())
+
+    def _gradient(self, x: np.ndarray) -> Any:
+        if self.jac:
+            output = self.fun(x.copy(), *self.args)  # as in the search, jac follows fun at the same point
+            return output[1] if self.jac is True else self.jac(x.copy(), *self.args)
+        gradient = np.zeros(x.shape)
+        steps = STEP * np.maximum(np.abs(x), np.minimum(self.upper - self.lower, 1))
+        for i in zip(*np.nonzero(self.lower < self.upper), strict=True):
+            ahead, behind = x.copy(), x.copy()
+            ahead[i], behind[i] = min(x[i] + steps[i], self.upper[i]), max(x[i] - steps[i], self.lower[i])
+            gradient[i] = (self._value(ahead) - self._value(behind)) / (ahead[i] - behind[i])
+        return gradient
