@@ -2,13 +2,21 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint benchmark paper ablation notebooks
+# The oldest JAX that pyproject.toml allows, and the tests that lean most on how JAX traces.
+OLDEST_JAX := 0.10.0
+OLDEST_VENV ?= .venv-oldest
+QUICK_TESTS := tests/test_reuse.py tests/test_checkpoints.py tests/test_one_way_rules.py tests/test_inputs.py
+
+.PHONY: demo test test-oldest lint benchmark paper ablation notebooks
 
 demo: $(VENV)/.base
 	$(BIN)/jaxfr solve rastrigin --dim 100
 
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -n 2 --dist loadfile -q
+
+test-oldest: $(OLDEST_VENV)/.oldest
+	$(OLDEST_VENV)/bin/python -m pytest -n 2 --dist loadfile -q $(QUICK_TESTS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -29,4 +37,10 @@ $(VENV)/.base: pyproject.toml
 
 $(VENV)/.dev $(VENV)/.peers: $(VENV)/.%: $(VENV)/.base
 	$(BIN)/python -m pip install -q -e ".[$*]"
+	touch $@
+
+$(OLDEST_VENV)/.oldest: pyproject.toml Makefile
+	$(PYTHON) -m venv $(OLDEST_VENV)
+	$(OLDEST_VENV)/bin/python -m pip install -q -e . jax==$(OLDEST_JAX) jaxlib==$(OLDEST_JAX) \
+		pytest pytest-xdist hypothesis
 	touch $@
