@@ -17,6 +17,9 @@ from jaxfr._src.core.trees import combine
 from jaxfr._src.run.loop import MOST_EVALS, Inputs, Loop, Run
 
 
+Advance = Callable[[Run, int], tuple[Run, Result]]
+
+
 class Program:
     """Owns its jitted functions, so that JAX frees their code when the cache drops it.
 
@@ -38,7 +41,7 @@ class Program:
             _refuse_beyond_memory(2 * _bytes(jax.eval_shape(self.start, inputs)))
             self._fits = True
 
-    def stage(self, inputs: Inputs, run: Run) -> Callable[[Run, int], tuple[Run, Result]]:
+    def stage(self, inputs: Inputs, run: Run) -> Advance:
         """The compiled `advance(run, until)` that suits this run. A step too large for the device is refused."""
         solver = combine(inputs.rates, self.loop.solver_static)
         advance = self._stages[hasattr(solver, "_opening") and bool(solver._is_opening(run.state))]
