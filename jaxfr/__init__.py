@@ -10,6 +10,7 @@ from jaxfr._src.core.solver import Solver, State, Status
 from jaxfr._src.descent.stopping import Stopping
 from jaxfr._src.genetic.line_search import GeneticLineSearch
 from jaxfr._src.implicit.check import check_derivative
+from jaxfr._src.mapping.call import map
 from jaxfr._src.minimize import minimize
 from jaxfr._src.run.storage import load, save
 from jaxfr._src.solvers.fletcher_reeves import FletcherReeves, SteepestDescent
@@ -36,6 +37,7 @@ __all__ = [
     "Stopping",
     "check_derivative",
     "load",
+    "map",
     "minimize",
     "save",
 ]

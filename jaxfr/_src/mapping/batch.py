@@ -1,0 +1,98 @@
+"""The inputs: checked once, and then read a block at a time."""
+
+import hashlib
+import threading
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import multihost_utils
+
+from jaxfr._src.core.trees import PyTree, is_traced, structure_of
+from jaxfr._src.mapping.leaves import Leaf, Rows, as_bytes, untyped
+
+MOST_BYTES = 2**24  # of input in one read: small beside any memory, and large beside the cost of a read
+NOT_TRACEABLE = (
+    "jaxfr.map runs in Python, so it cannot be used under jit, vmap, grad or scan. "
+    "Put the transformation inside solve, or use jax.vmap."
+)
+
+
+class Batch:
+    """Pytrees of arrays that share a leading axis, which runs over the members."""
+
+    def __init__(self, batched: tuple[PyTree, ...]) -> None:
+        if is_traced(batched):
+            raise TypeError(NOT_TRACEABLE)
+        pairs, self.structure = jax.tree.leaves_with_path(batched), structure_of(batched)
+        if not pairs:
+            raise ValueError("There is nothing to map over. Pass at least one array, with a row a member.")
+        opened = [_open(f"batched{jax.tree_util.keystr(path)}", array) for path, array in pairs]
+        self._arrays = [array for array, _ in opened]
+        self.leaves = [leaf for _, leaf in opened]
+        lengths = {int(array.shape[0]): leaf.name for array, leaf in opened}
+        if len(lengths) > 1:
+            found = ", ".join(f"{name} has {length}" for length, name in lengths.items())
+            raise ValueError(f"The leading axes must have one length, the number of members, but {found}.")
+        (self.count,) = lengths
+        self.most_rows = max(1, MOST_BYTES // max(1, sum(leaf.nbytes for leaf in self.leaves)))
+        self._reading = threading.Lock()  # not every file library is safe to call from two threads
+
+    def read(self, blocks: Sequence[int], size: int) -> Rows:
+        """These blocks end to end. A short one repeats its last member, which solve is sure to accept."""
+        rows = [np.empty((len(blocks), size, *leaf.shape), leaf.dtype) for leaf in self.leaves]
+        for place, block in enumerate(blocks):
+            for whole, part in zip(rows, self._read(block * size, size), strict=True):
+                whole[place, : len(part)] = part
+                whole[place, len(part) :] = part[-1]
+        return [whole.reshape(len(blocks) * size, *whole.shape[2:]) for whole in rows]
+
+    def digest(self) -> str:
+        """Of every value as solve sees it, however the arrays are stored."""
+        digests = [hashlib.sha256() for _ in self.leaves]
+        for start in range(0, self.count, self.most_rows):
+            for digest, part in zip(digests, self._read(start, self.most_rows), strict=True):
+                digest.update(as_bytes(part).data)
+        return hashlib.sha256(b"".join(digest.digest() for digest in digests)).hexdigest()
+
+    def _read(self, start: int, length: int) -> Rows:
+        rows = slice(start, min(start + length, self.count))
+        with self._reading:
+            return [_plain(array[rows], leaf) for array, leaf in zip(self._arrays, self.leaves, strict=True)]
+
+
+def _open(name: str, array: Any) -> tuple[Any, Leaf]:
+    """Something that slices by position, and what one of its rows is. No file is read."""
+    if not np.isscalar(array) and not (hasattr(array, "shape") and hasattr(array, "__getitem__")):
+        raise TypeError(f"{name} must be an array with a row for each member; got {type(array).__name__}.")
+    if not getattr(array, "shape", ()):
+        raise ValueError(
+            f"{name} has no leading axis to map over. Let solve close over what all the members share, "
+            "and turn a list of members into an array."
+        )
+    array, key_impl = untyped(array)
+    if isinstance(array, jax.Array) and not array.is_fully_addressable:
+        array = multihost_utils.process_allgather(array, tiled=True)
+    if isinstance(array, jax.Array) or not isinstance(getattr(array, "dtype", None), np.dtype):
+        array = np.asarray(array)
+    elif hasattr(array, "iloc"):  # pandas may take a slice for labels
+        array = array.to_numpy()
+    if (not jnp.issubdtype(array.dtype, jnp.number) and array.dtype != bool) or array.dtype.kind == "m":
+        raise TypeError(f"{name} must hold numbers; its dtype is {array.dtype}.")
+    dtype = array.dtype if array.dtype.isnative else array.dtype.newbyteorder()
+    return array, Leaf(name, tuple(array.shape[1:]), jax.dtypes.canonicalize_dtype(dtype), key_impl)
+
+
+def _plain(part: Any, leaf: Leaf) -> np.ndarray:
+    part = np.asanyarray(part)
+    if np.ma.is_masked(part):
+        if not jnp.issubdtype(leaf.dtype, jnp.inexact):
+            raise TypeError(
+                f"{leaf.name} has masked entries, which solve would see as NaN, but {leaf.dtype} has no NaN. "
+                "Convert it to floats, or fill it."
+            )
+        part = np.ma.filled(part, np.nan)
+    with np.errstate(over="ignore"):  # as in JAX, a value beyond float32 becomes inf
+        return np.asarray(part, leaf.dtype)
