@@ -8,6 +8,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import jaxfr
+from jaxfr._src.mapping import plan
 from jaxfr._src.workbench import study
 from tests.helpers import SMALL_PBFRM, ripples
 
@@ -34,6 +35,14 @@ def test_a_sweep_compiles_once_and_its_rows_are_real_runs(rows):
     problem = PROBLEMS[1]
     alone = jaxfr.minimize(problem.fun, problem.lower, problem.upper, solver=SWEEP[0.5], key=5)
     assert (rows[-1]["fun"], rows[-1]["nfev"]) == pytest.approx((float(alone.fun), int(alone.nfev)), abs=1e-9)
+
+
+def test_a_studys_rows_do_not_depend_on_the_cores(rows, monkeypatch, compilations):
+    monkeypatch.setattr(plan, "usable_cores", lambda: 5)
+    again = jaxfr.study.run(SWEEP, PROBLEMS, keys=3)
+    untimed = {"seconds": 0, "compile_seconds": 0, "setup": 0}
+    assert [row | untimed for row in again] == [row | untimed for row in rows if row["key"] < 3]
+    assert not compilations
 
 
 def test_the_summary_agrees_with_pandas(rows):

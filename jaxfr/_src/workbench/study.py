@@ -6,7 +6,7 @@ import json
 import re
 import time
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,11 @@ from jaxfr._src.core.result import Result
 from jaxfr._src.core.settings import is_rate, whole_number
 from jaxfr._src.core.solver import Solver, Status
 from jaxfr._src.core.trees import combine, is_data, is_numeric, partition
+from jaxfr._src.mapping.answers import Answers
+from jaxfr._src.mapping.batch import Batch
+from jaxfr._src.mapping.plan import default_block_size, local_devices
+from jaxfr._src.mapping.program import Program, outside_any_mesh
+from jaxfr._src.mapping.threads import run_blocks
 from jaxfr._src.minimize import minimize
 from jaxfr._src.problems.catalogue import Problem
 from jaxfr._src.run.storage import FilePath, check_writable, replacing
@@ -36,7 +41,7 @@ def run(
     chunk_size: int | None = None,
     path: FilePath | None = None,
 ) -> list[Row]:
-    """Run every solver on every problem, with the keys 0 … `keys` − 1 under one vmap.
+    """Run every solver on every problem, with the keys 0 … `keys` − 1, on every core.
 
     Solvers that differ only in their rates share one compilation.
 
@@ -125,30 +130,33 @@ class _Batches:
     """Compiles ahead of each run, so that the two times can be told apart."""
 
     def __init__(self, keys: int, options: dict[str, Any]) -> None:
-        self._keys, self._options = np.arange(keys), options
-        self._compiled: dict[Any, Callable[..., Result]] = {}
+        self._keys, self._options = Batch((np.arange(keys),)), options
+        self._programs: dict[Any, Program] = {}
 
     def run(self, solver: Solver, problem: Problem, target: float) -> tuple[Result, dict[str, float]]:
+        """`jaxfr.map` over the keys, in its two steps. Pairs that share a program are traced only once."""
         rates, solver_rest = partition(solver, is_rate)
         data, fun_rest = partition(problem.fun, is_data)
         bounds = problem.lower, problem.upper
 
-        def batch(rates: list[Any], data: list[Any], target: jax.Array) -> Result:
+        def solve(rates: list[Any], data: list[Any], target: jax.Array, key: jax.Array) -> Result:
             fun, options = combine(data, fun_rest), {**self._options, "solver": combine(rates, solver_rest)}
-            return jax.vmap(lambda key: minimize(fun, *bounds, key=key, target=target, **options))(self._keys)
+            return minimize(fun, *bounds, key=key, target=target, **options)
 
         inputs, compile_seconds = (rates, data, float(target)), 0.0
         signature = solver_rest, fun_rest, _digest(bounds), tuple(map(jax.typeof, jax.tree.leaves(inputs)))
-        if signature not in self._compiled:
-            began = time.perf_counter()
-            self._compiled[signature] = jax.jit(batch).lower(*inputs).compile()
-            compile_seconds = time.perf_counter() - began
-        began = time.perf_counter()
-        result = jax.device_get(self._compiled[signature](*inputs))
-        return result, {
-            "seconds": (time.perf_counter() - began) / len(self._keys),
-            "compile_seconds": compile_seconds,
-        }
+        with outside_any_mesh():
+            if signature not in self._programs:
+                began, devices = time.perf_counter(), local_devices(None)
+                program = Program(solve, self._keys, default_block_size(self._keys, devices), devices, inputs)
+                program.compile()
+                self._programs[signature], compile_seconds = program, time.perf_counter() - began
+            program, began = self._programs[signature], time.perf_counter()
+            program.share(inputs)
+            answers = Answers(program, self._keys.count)
+            run_blocks(program, self._keys, answers, range(answers.blocks))
+        seconds = (time.perf_counter() - began) / answers.count
+        return answers.tree(), {"seconds": seconds, "compile_seconds": compile_seconds}
 
 
 def _labelled(solvers: Any) -> dict[Any, Solver]:
