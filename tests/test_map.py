@@ -73,6 +73,12 @@ def test_typed_keys_go_in_and_come_out(impl):
     assert same.dtype == keys.dtype and (same == keys).all() and (number == jax.random.bits(salt)).all()
 
 
+def test_a_derivative_with_an_integer_argument():
+    slope = jax.grad(lambda x, n: n * x**2, (0, 1), allow_int=True)
+    by_x, by_n = jaxfr.map(slope, np.ones(3), np.arange(3))
+    assert by_x.tolist() == [0, 2, 4] and by_n.dtype == jax.dtypes.float0
+
+
 def test_an_empty_batch_gives_empty_results(compilations):
     answer = jaxfr.map(lambda row: {"outer": jnp.outer(row, row)}, np.zeros((0, 3)))
     assert answer["outer"].shape == (0, 3, 3) and not compilations

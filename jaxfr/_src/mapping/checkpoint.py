@@ -46,7 +46,7 @@ class Checkpoint:
             return any(saved.get(field) != self._header[field] for field in fields)
 
         if differs("count", "inputs", "data"):
-            self._refuse("data")
+            self._refuse("data or precision")
         if differs("outputs") or (differs("function") and not differs("setting")):
             self._refuse("function")
         done = set()

@@ -5,6 +5,7 @@ import queue
 import threading
 import time
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -47,7 +48,7 @@ def run_blocks(
                     return
                 group, began = list(blocks[start : start + width]), time.monotonic()
                 outputs = program(batch.read(group + group[-1:] * (width - len(group)), program.size))
-                while seconds > SHORT_SECONDS and not all(output.is_ready() for output in outputs):
+                while seconds > SHORT_SECONDS and not all(map(_is_ready, outputs)):
                     time.sleep(POLL_SECONDS)
                 rows, seconds = [np.asarray(output) for output in outputs], time.monotonic() - began
                 for place, block in enumerate(group):
@@ -75,6 +76,10 @@ def run_blocks(
         raise
     finally:
         _wind_down(threads, stop)
+
+
+def _is_ready(output: Any) -> bool:
+    return isinstance(output, np.ndarray) or output.is_ready()  # an integer's gradient comes as NumPy
 
 
 def _next_block(reports: queue.SimpleQueue[int | BaseException]) -> int:
