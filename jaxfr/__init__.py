@@ -4,10 +4,12 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
+from jaxfr._src.constraint import Constraint
 from jaxfr._src.core.objective import Objective
 from jaxfr._src.core.result import Result
 from jaxfr._src.core.solver import Solver, State, Status
 from jaxfr._src.descent.stopping import Stopping
+from jaxfr._src.fitting.calls import curve_fit, least_squares
 from jaxfr._src.genetic.line_search import GeneticLineSearch
 from jaxfr._src.implicit.check import check_derivative
 from jaxfr._src.mapping.call import map
@@ -26,6 +28,7 @@ __version__ = "0.1.0"
 __all__ = [
     "HXNUMGA",
     "PBFRM",
+    "Constraint",
     "FletcherReeves",
     "GeneticLineSearch",
     "Memetic",
@@ -38,6 +41,8 @@ __all__ = [
     "SteepestDescent",
     "Stopping",
     "check_derivative",
+    "curve_fit",
+    "least_squares",
     "load",
     "map",
     "minimize",

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, Mesh
 
+from jaxfr._src.constraint import as_constraints, has_bad_limits, with_constraints
 from jaxfr._src.core.box import make_box
 from jaxfr._src.core.host import holding_failures
 from jaxfr._src.core.keys import key_words
@@ -19,7 +20,7 @@ from jaxfr._src.core.result import Result
 from jaxfr._src.core.settings import SmallBudget, is_rate, real_number, whole_number
 from jaxfr._src.core.solver import Solver
 from jaxfr._src.core.trees import PyTree, is_traced, partition
-from jaxfr._src.implicit.derivative import differentiable_solve
+from jaxfr._src.finish import finisher, traced_solve
 from jaxfr._src.run.held import seeing_held, with_held
 from jaxfr._src.run.loop import MOST_EVALS, Inputs, Loop
 from jaxfr._src.run.processes import on_every_device
@@ -38,6 +39,8 @@ def minimize(
     *,
     x0: PyTree = None,
     args: Any = (),
+    constraints: Any = (),
+    integrality: PyTree = None,
     solver: Solver | None = None,
     key: Any = 0,
     max_evals: Any = None,
@@ -59,6 +62,8 @@ def minimize(
         other and `x0`. A list or tuple of numbers is one vector. Infinite bounds need `x0`.
       x0: a guess. It joins the population, and gives x its shape when the bounds are scalars.
       args: passed on to `fun`. New values never recompile.
+      constraints: a list of `Constraint`, or of SciPy's constraints. `x0` need not meet them.
+      integrality: a mask, which broadcasts as a bound does, of the coordinates that take whole numbers.
       solver: None is `Memetic()`.
       key: an int, a typed key or a legacy PRNGKey.
       max_evals: a cap on `result.nfev`.
@@ -82,7 +87,10 @@ def minimize(
     solver = _checked_solver(solver)
     watch = _checked_watch(progress, callback, max_seconds, checkpoint)
     mesh = _checked_mesh(mesh)
-    layout, box = make_box(lower, upper, x0)
+    layout, box = make_box(lower, upper, x0, integrality)
+    if constraints := as_constraints(constraints):
+        fun, has_aux = with_constraints(fun, constraints, has_aux, layout.dtype), True
+        target = spoilt_target(target, has_bad_limits(constraints))
     model, data = make_model(fun, layout, args, has_aux, stochastic, order=2 if is_traced(box) else 1)
     rates, solver_static = partition(solver, is_rate)
     inputs = Inputs(box, data, rates, key_words(key), _budget(max_evals), _target(target, layout.dtype))
@@ -90,21 +98,27 @@ def minimize(
         model, solver_static, None if chunk_size is None else whole_number("chunk_size", chunk_size), mesh
     )
     objective = Objective(box, data, None, inputs.target, model, devices=mesh.size if mesh else 1)
-    _check_budget(solver.evals(objective, None) + int(model.stochastic), inputs.max_evals)
+    _check_budget(solver.evals(objective, None) + loop.reserve, inputs.max_evals)
 
     program = program_for(loop)
     program.check_memory(inputs)
     if not is_traced(inputs) and not is_traced(_probe()):
         with holding_failures(model.on_host) as raise_failure:
             watch = dataclasses.replace(watch, callback=seeing_held(layout, callback))
-            result = run_in_slices(program, on_every_device(mesh, inputs), watch, raise_failure)
+            inputs = on_every_device(mesh, inputs)
+            result = finisher(loop)(inputs, run_in_slices(program, inputs, watch, raise_failure))
             return with_held(layout, result)
     if watch.asked_for():
         raise ValueError(
             f"{' and '.join(watch.asked_for())} cannot be used under jit, vmap, grad or scan, where the run "
             "is traced. Call minimize outside the transformation: it compiles by itself."
         )
-    return with_held(layout, differentiable_solve(loop)(inputs))
+    return with_held(layout, traced_solve(loop)(inputs))
+
+
+def spoilt_target(target: Any, bad: Any) -> Any:
+    """NaN where traced input is `bad`, which ends that run at once with the status BAD_INPUT."""
+    return target if bad is False else jnp.where(bad, jnp.nan, _target(target, np.dtype(float)))
 
 
 def _checked_solver(solver: Any) -> Solver:
@@ -155,6 +169,6 @@ def _check_budget(least: Any, max_evals: Any) -> None:
 
 def _target(target: Any, dtype: Any) -> Any:
     if is_traced(target):
-        return jnp.reshape(target, ()).astype(dtype)
+        return jnp.reshape(target, ()).astype(jax.dtypes.canonicalize_dtype(dtype))
     with np.errstate(over="ignore"):
         return dtype.type(-np.inf if target is None else real_number("target", target))

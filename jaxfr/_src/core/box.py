@@ -23,6 +23,19 @@ class Box(NamedTuple):
     lower: jax.Array
     upper: jax.Array
     guess: jax.Array | None
+    integer: jax.Array | None = None  # which coordinates take whole numbers only, if any do
+
+    def rounded(self, x: jax.Array) -> jax.Array:
+        return x if self.integer is None else jnp.where(self.integer, jnp.round(x), x)
+
+    def between(self, lower: jax.Array, upper: jax.Array, fraction: jax.Array) -> jax.Array:
+        """That fraction of the way. Every integer gets an equal share, the ends too."""
+        if self.integer is not None:
+            lower, upper = (
+                jnp.where(self.integer, lower - 0.5, lower),
+                jnp.where(self.integer, upper + 0.5, upper),
+            )
+        return lower + fraction * (upper - lower)
 
     def clip(self, x: jax.Array) -> jax.Array:
         """The nearest point of the box. A NaN coordinate goes to the lower bound."""
@@ -45,7 +58,7 @@ class Box(NamedTuple):
 
     def at(self, fraction: jax.Array) -> jax.Array:
         """The points of `region` that correspond to points of the unit cube."""
-        return self.clip(self.region()[0] + fraction * self.scale)
+        return self.rounded(self.clip(self.between(*self.region(), fraction)))
 
     @property
     def log_range(self) -> jax.Array:
@@ -62,6 +75,8 @@ class Box(NamedTuple):
         """Whether points coincide. In a range of one sign, two small numbers can still be far apart."""
         by_size = 10 * jnp.maximum(jnp.abs(a), jnp.abs(b)) + SAME_PLACE * self.scale
         unit = jnp.where((self.lower >= 0) | (self.upper <= 0), jnp.minimum(self.scale, by_size), self.scale)
+        if self.integer is not None:
+            unit = jnp.where(self.integer, 0, unit)
         return jnp.all(jnp.abs(a - b) <= SAME_PLACE * unit, axis=-1)
 
     def blocked(self, x: jax.Array, direction: jax.Array) -> jax.Array:
@@ -80,12 +95,18 @@ class Box(NamedTuple):
 
     def closed(self) -> "Box":
         """The box that solvers work in: open sides become far walls, and the guess is inside."""
+        lower, upper = self.lower, self.upper
+        if self.integer is not None:
+            lower, upper = jnp.where(
+                self.integer, jnp.stack([jnp.ceil(lower), jnp.floor(upper)]), jnp.stack(self[:2])
+            )
         if self.guess is None:
-            return self
+            return self._replace(lower=lower, upper=upper)
         far = _far(self.lower.dtype)
-        lower = jnp.where(self.lower == -jnp.inf, -far, self.lower)
-        box = Box(lower, jnp.where(self.upper == jnp.inf, far, self.upper), None)
-        return box._replace(guess=box.clip(self.guess))
+        box = self._replace(
+            lower=jnp.where(lower == -jnp.inf, -far, lower), upper=jnp.where(upper == jnp.inf, far, upper)
+        )
+        return box._replace(guess=box.rounded(box.clip(self.guess)))
 
 
 def _far(dtype: Any) -> Any:
@@ -93,7 +114,7 @@ def _far(dtype: Any) -> Any:
     return np.finfo(dtype).max / 1024
 
 
-def _faults(xp: Any, lower: Any, upper: Any, guess: Any) -> dict[str, Any]:
+def _faults(xp: Any, lower: Any, upper: Any, guess: Any, integer: Any) -> dict[str, Any]:
     """Each way for a box to be bad, as a message and the coordinates to which it applies."""
     finite = xp.isfinite(lower) & xp.isfinite(upper)
     faults = {
@@ -104,27 +125,44 @@ def _faults(xp: Any, lower: Any, upper: Any, guess: Any) -> dict[str, Any]:
             finite & ~xp.isfinite(upper - lower)
         ),
     }
+    if integer is not None:
+        faults["No integer lies between the bounds at {}. Widen them, or make it continuous."] = integer & (
+            xp.ceil(lower) > xp.floor(upper)
+        )
     if guess is None:
         return {**faults, "A bound is infinite at {}. Pass x0, or give a finite bound.": ~finite}
     unusable = ~xp.isfinite(xp.minimum(xp.maximum(guess, lower), upper))
     return {**faults, "x0 is not finite at {}. Give a finite guess.": unusable}
 
 
-def make_box(lower: PyTree, upper: PyTree, x0: PyTree | None) -> tuple[Layout, Box]:
+def make_box(
+    lower: PyTree, upper: PyTree, x0: PyTree | None, integrality: PyTree = None
+) -> tuple[Layout, Box]:
     """Flatten the user's bounds and guess, and refuse bad ones if they are concrete."""
     if upper is None:
         raise TypeError(
             "upper is missing: call minimize(fun, lower, upper). For SciPy's list of (low, high) pairs, "
             "write lower, upper = zip(*bounds)."
         )
-    fingerprint = _fingerprint((lower, upper, x0))
+    mask = jax.tree.map(_as_flags, integrality)
+    fingerprint = _fingerprint((lower, upper, x0, mask))
     slot = [] if fingerprint is None else _slot(fingerprint)
     if not slot:
-        slot.append(_checked_box(lower, upper, x0))
+        slot.append(_checked_box(lower, upper, x0, mask))
     layout, box, unresolved = slot[0]
     if unresolved:
         warn_of_float32(unresolved)
     return layout, box
+
+
+def _as_flags(leaf: Any) -> Any:
+    """A mask's leaf as integers, which broadcast as a bound does and have no say in the dtype."""
+    if is_traced(leaf):
+        return leaf.astype(np.int32)
+    flags = np.asarray(leaf)
+    if flags.dtype.kind not in "biuf" or not np.isin(flags, (0, 1)).all():
+        raise ValueError(f"integrality must be a mask of True and False, and not of indices; got {leaf!r}.")
+    return flags.astype(np.int32)[()]
 
 
 def _fingerprint(tree: PyTree) -> Any:
@@ -146,15 +184,22 @@ def _slot(fingerprint: Hashable) -> list[tuple[Layout, Box, str | None]]:
     return []
 
 
-def _checked_box(lower: PyTree, upper: PyTree, x0: PyTree | None) -> tuple[Layout, Box, str | None]:
+def _checked_box(lower: PyTree, upper: PyTree, x0: PyTree, mask: PyTree) -> tuple[Layout, Box, str | None]:
     """The layout, the box, and the first pair of bounds that is too narrow for float32, in words."""
-    layout, flat, leaves = broadcast(lower=lower, upper=upper, **({} if x0 is None else {"x0": x0}))
-    box = Box(flat["lower"], flat["upper"], flat.get("x0"))
-    if not is_traced(box[:2]):
+    optional = {name: tree for name, tree in {"x0": x0, "integrality": mask}.items() if tree is not None}
+    layout, flat, leaves = broadcast(lower=lower, upper=upper, **optional)
+    integer = flat.get("integrality", 0) != 0
+    box = Box(
+        flat["lower"],
+        flat["upper"],
+        flat.get("x0"),
+        integer if is_traced(integer) or np.any(integer) else None,
+    )
+    if not is_traced(box._replace(guess=None)):
         # A traced guess is checked in the program; any finite number can stand in for it here.
         guess = np.zeros_like(box.lower) if is_traced(box.guess) else box.guess
         with np.errstate(all="ignore"):
-            faults = _faults(np, box.lower, box.upper, guess)
+            faults = _faults(np, box.lower, box.upper, guess, box.integer)
         for message, bad in faults.items():
             if bad.any():
                 i = int(bad.argmax())

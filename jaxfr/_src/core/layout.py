@@ -68,6 +68,21 @@ def is_coordinate(leaf: Any) -> bool:
     return is_numeric(leaf) and not is_key(leaf)
 
 
+def flat_numbers(x: PyTree) -> np.ndarray:
+    """The coordinates of a concrete point."""
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(x) if is_coordinate(leaf)])
+
+
+def coordinate_names(x: PyTree) -> list[str]:
+    """A short name for each of `flat_numbers`, such as rate or w[0, 1]."""
+    return [
+        (jax.tree_util.keystr(path, simple=True, separator=".") or "x") + (str(list(index)) if index else "")
+        for path, leaf in jax.tree.leaves_with_path(x)
+        if is_coordinate(leaf)
+        for index in np.ndindex(np.shape(leaf))
+    ]
+
+
 def as_rows(population: PyTree) -> np.ndarray:
     """A concrete population as (m, n): the inverse of `Layout.unflatten` for one leading axis."""
     leaves = filter(is_coordinate, jax.tree.leaves(population))

@@ -9,8 +9,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxfr._src.core.footprint import footprint
 from jaxfr._src.core.host import HostFunction
+from jaxfr._src.core.jacobians import forwards, in_reverse
 from jaxfr._src.core.layout import Layout
+from jaxfr._src.core.parts import Parts
 from jaxfr._src.core.reuse import Computations, abstract
 from jaxfr._src.core.tracing import USE_JAX, Trace, trace
 from jaxfr._src.core.trees import PyTree, is_traced
@@ -28,66 +31,86 @@ class Model:
 
     layout: Layout
     jaxpr: Any  # of (*closed_over, x, *numbers), and of a key if stochastic
-    aux: PyTree  # shapes and dtypes
+    second: PyTree  # the shapes and dtypes of fun's second output: its aux, or its `Parts`
     stochastic: bool
     on_host: tuple[HostFunction, ...]
+    footprint: int  # the elements in its largest array at one point
+
+    @property
+    def parts(self) -> Parts:
+        return _as_parts(self.second)
+
+    @property
+    def aux(self) -> PyTree:
+        return self.parts.aux
+
+    @property
+    def constrained(self) -> bool:
+        return bool(self.parts.constraints)
+
+    @property
+    def rows(self) -> int:
+        """How many scalar constraints there are."""
+        return sum(limits.values.size for limits in self.parts.constraints)
 
     @property
     def differences(self) -> bool:
         """Whether gradients must come from finite differences."""
         return not all(function.has_gradient for function in self.on_host)
 
-    def __call__(self, x: jax.Array, data: Data, key: jax.Array | None) -> tuple[jax.Array, PyTree]:
+    def with_parts(self, x: jax.Array, data: Data, key: jax.Array | None) -> tuple[jax.Array, Any]:
         closed_over, numbers = data
         keys = [key] if self.stochastic else []
-        value, *aux = jax.core.eval_jaxpr(
+        value, *rest = jax.core.eval_jaxpr(
             self.jaxpr.jaxpr, self.jaxpr.consts, *closed_over, x, *numbers, *keys
         )
-        return value, jax.tree.unflatten(jax.tree.structure(self.aux), aux)
+        return value, _as_parts(jax.tree.unflatten(jax.tree.structure(self.second), rest))
+
+    def __call__(self, x: jax.Array, data: Data, key: jax.Array | None) -> tuple[jax.Array, PyTree]:
+        value, parts = self.with_parts(x, data, key)
+        return value, parts.aux
 
     def value_and_grad(self, x: jax.Array, data: Data, key: jax.Array | None) -> tuple[Any, jax.Array]:
         """((value, aux), gradient), in forward mode if fun holds a loop that cannot be reversed."""
         if self.reversible(x, data, key):
             return self._in_reverse(x, data, key)
-
-        def twice(x: jax.Array) -> tuple[jax.Array, Any]:
-            out = self(x, data, key)
-            return out[0], out
-
         try:
-            grad, out = jax.jacfwd(twice, has_aux=True)(x)
+            return forwards(lambda x: self(x, data, key), x)
         except (ValueError, NotImplementedError) as error:
             raise TypeError(f"JAX cannot differentiate fun ({error}). {USE_JAX}") from error
-        return out, grad
-
-    @functools.cached_property
-    def at_points(self) -> Callable[..., Any]:
-        return _over_points(self.__call__)
-
-    @functools.cached_property
-    def with_grads_at_points(self) -> Callable[..., Any]:
-        return _over_points(self.value_and_grad)
 
     def reversible(self, x: Any, data: Data, key: Any) -> bool:
         """Whether reverse mode can give the gradient. The arguments serve only as an example."""
-        if "_reversible" not in vars(self):
+        return self._allows("reverse", self._in_reverse, x, data, key)
+
+    def forward(self, x: Any, data: Data, key: Any) -> bool:
+        """Whether forward mode can: a `custom_vjp`, such as diffrax's default adjoint, forbids it."""
+        return self._allows("forward", jax.jacfwd(self._total), x, data, key)
+
+    def _allows(self, mode: str, derivative: Callable[..., Any], *example: Any) -> bool:
+        known = vars(self).setdefault("_modes", {})
+        if mode not in known:
             try:
-                jax.eval_shape(self._in_reverse, x, data, key)
-                vars(self)["_reversible"] = True
-            except (ValueError, NotImplementedError):
-                vars(self)["_reversible"] = False
-        return vars(self)["_reversible"]
+                jax.eval_shape(derivative, *example)
+                if mode == "reverse" and self.constrained:
+                    jax.eval_shape(jax.grad(self._total), *example)
+                known[mode] = True
+            except (ValueError, NotImplementedError, TypeError):
+                known[mode] = False
+        return known[mode]
+
+    def _total(self, x: jax.Array, data: Data, key: Any) -> jax.Array:
+        """A scalar that depends on all that a solver differentiates."""
+        value, parts = self.with_parts(x, data, key)
+        return value + sum(limits.values.sum() for limits in parts.constraints)
 
     @functools.cached_property
     def _in_reverse(self) -> Callable[..., Any]:
-        return jax.jit(jax.value_and_grad(self.__call__, has_aux=True))
+        return jax.jit(lambda x, data, key: in_reverse(lambda x: self(x, data, key), x))
 
 
-def _over_points(function: Callable[..., Any]) -> Callable[..., Any]:
-    def objective(points: jax.Array, data: Data, key: jax.Array | None) -> Any:
-        return jax.vmap(function, (0, None, None))(points, data, key)
-
-    return jax.jit(objective)
+def _as_parts(second: PyTree) -> Parts:
+    return second if isinstance(second, Parts) else Parts(second)
 
 
 _models: Computations[Model] = Computations(CACHED_FUNCTIONS)
@@ -108,7 +131,8 @@ def make_model(
     data = closed_over, found.numbers
 
     def build(has_custom_rules: bool) -> Model:
-        model = Model(layout, _without_data(found), found.aux, bool(stochastic), found.on_host)
+        size = footprint(found.closed.jaxpr, found.closed.jaxpr.invars[:1])
+        model = Model(layout, _without_data(found), found.aux, bool(stochastic), found.on_host, size)
         if has_custom_rules:  # they read their variables when they are traced, which has to be now
             key = jax.eval_shape(jax.random.key, 0) if stochastic else None
             with contextlib.suppress(Exception):  # a solver that takes no gradients must not see this fail

@@ -7,12 +7,19 @@ from typing import Any
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from jaxfr._src.core import local
 from jaxfr._src.core.box import Box, make_box
+from jaxfr._src.core.feasibility import Standing, feasible_only
+from jaxfr._src.core.jacobians import finite_slopes, stencil
 from jaxfr._src.core.model import Data, Model, make_model
 from jaxfr._src.core.spread import Block, in_chunks, on_devices
 from jaxfr._src.core.tally import Tally
 from jaxfr._src.core.trees import PyTree
+
+# With no chunk_size, points are evaluated in chunks whose largest array has at most this many elements.
+CPU_ELEMENTS, WIDE_ELEMENTS = 2**23, 2**28
 
 
 def _static(**options: Any) -> Any:
@@ -26,7 +33,8 @@ class Objective:
 
     Every evaluation takes a tally and returns a new one, which is how points are counted and the
     best is kept. Points are clipped into the box first. A value that is not finite comes back as
-    +inf, and a gradient is always finite.
+    +inf, and a gradient is always finite. Under constraints a value is a score, which ranks every
+    infeasible point after every feasible one. Integer coordinates are rounded first.
 
     >>> import jax.numpy as jnp, jaxfr
     >>> objective = jaxfr.Objective.of(lambda x: jnp.sum(x**2), [-1, -1], [1, 1])
@@ -74,11 +82,24 @@ class Objective:
         """Flat points in the user's structure."""
         return self._model.layout.unflatten(x)
 
+    @property
+    def constrained(self) -> bool:
+        return self._model.constrained
+
+    @property
+    def has_curvature(self) -> bool:
+        """Whether it is a sum of squares whose Jacobian forward mode can give."""
+        return self._model.parts.squares is not None and self._model.forward(
+            self.box.lower, self._data, self._noise
+        )
+
     def new_tally(self) -> Tally:
         x = self.box.lower if self.box.guess is None else self.box.guess
+        inf, zero = jnp.full((), jnp.inf, self.dtype), jnp.zeros((), jnp.int32)
         aux = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), self._model.aux)
-        zero = jnp.zeros((), jnp.int32)
-        return Tally(x, jnp.full((), jnp.inf, self.dtype), aux, zero, zero, zero)
+        if self.constrained:
+            aux = Standing(aux, jnp.full(1 + self._model.rows, inf), inf)
+        return Tally(x, inf, aux, zero, zero, zero)
 
     def starts(self, fractions: jax.Array) -> jax.Array:
         """Starts from (m, n) points of the unit cube. The user's guess replaces the first."""
@@ -86,32 +107,35 @@ class Objective:
         return points if self.box.guess is None else points.at[0].set(self.box.guess)
 
     def reached_target(self, tally: Tally) -> jax.Array:
-        return (tally.fun <= self._target) & jnp.isfinite(tally.fun)
+        best = feasible_only(tally.fun) if self.constrained else tally.fun
+        return (best <= self._target) & jnp.isfinite(best)
 
     def values(self, tally: Tally, points: jax.Array) -> tuple[Tally, jax.Array]:
         """The values at (m, n) points."""
-
-        def block(tally: Tally, points: jax.Array) -> tuple[Tally, jax.Array]:
-            values, aux = self._model.at_points(points, self._data, self._noise)
-            return _record(tally, points, values, aux)
-
-        return self._run(block, tally, self._inside(points))
+        return self._evaluate(local.value, tally, points)[:2]
 
     def values_and_grads(self, tally: Tally, points: jax.Array) -> tuple[Tally, jax.Array, jax.Array]:
         """The values and gradients at (m, n) points."""
-
-        def block(tally: Tally, points: jax.Array) -> tuple[Tally, Any]:
-            (values, aux), grads = self._model.with_grads_at_points(points, self._data, self._noise)
-            tally, values = _record(tally, points, values, aux)
-            return _clean(tally._replace(njev=tally.njev + len(points)), values, grads)
-
-        if self._model.differences:
+        if self._model.differences and not self.constrained:
             tally, (values, grads) = self.map(
                 Objective._differences, tally, self._inside(points), 2 * self.n + 1
             )
         else:
-            tally, (values, grads) = self._run(block, tally, self._inside(points))
-        return tally, values, grads
+            tally, values, grads = self._evaluate(local.gradient, tally, points)
+        return _clean(tally, values, grads)
+
+    def _with_curvatures(
+        self, tally: Tally, points: jax.Array
+    ) -> tuple[Tally, jax.Array, jax.Array, jax.Array]:
+        """The same, and the Gauss-Newton Hessians, if it `has_curvature`."""
+        tally, values, (grads, curvatures) = self._evaluate(local.gauss_newton, tally, points, self.n)
+        return *_clean(tally, values, grads), curvatures
+
+    def _linearised(self, tally: Tally, points: jax.Array) -> tuple[Tally, jax.Array, local.Linear]:
+        """The scores, and the value and constraints to first order, if it is `constrained`."""
+        tally, scores, found = self._evaluate(local.linear, tally, points, min(self.n, 1 + self._model.rows))
+        tally = _clean(tally, jnp.sum(found.outputs, axis=1), jnp.sum(found.jacobian, axis=1))[0]
+        return tally, scores, found._replace(jacobian=finite_slopes(found.jacobian))
 
     def map(
         self,
@@ -133,40 +157,47 @@ class Objective:
 
         return self._run(block, tally, rows, width)
 
-    def _run(self, block: Block, tally: Tally, rows: PyTree, width: int = 1) -> tuple[Tally, PyTree]:
-        most = None if self._chunk_size is None else max(self._chunk_size // width, 1)
-        return on_devices(in_chunks(block, most), self._axes)(tally, rows)
+    def _evaluate(
+        self, at_point: Callable[..., Any], tally: Tally, points: jax.Array, passes: int = 1
+    ) -> tuple[Tally, jax.Array, Any]:
+        """Apply a function of `local` at each point, and count them. It holds `passes` copies of fun's arrays."""
+        takes_gradient = at_point is not local.value
+
+        def block(tally: Tally, points: jax.Array) -> tuple[Tally, Any]:
+            values, aux, more = jax.vmap(
+                lambda x: at_point(self._model, self.box, self._data, self._noise, x)
+            )(points)
+            values = jnp.where(jnp.isfinite(values), values, jnp.inf)
+            nfev = len(points) * (self.evals_per_gradient if takes_gradient else 1)
+            njev = len(points) * (takes_gradient and not self._model.differences)
+            return tally.merge(Tally(points, values, aux, *np.array([[nfev], [njev], [0]], np.int32))), (
+                values,
+                more,
+            )
+
+        tally, (values, more) = self._run(block, tally, self._inside(points), passes=passes)
+        return tally, values, more
+
+    def _run(
+        self, block: Block, tally: Tally, rows: PyTree, width: int = 1, passes: int = 1
+    ) -> tuple[Tally, PyTree]:
+        room = CPU_ELEMENTS if jax.default_backend() == "cpu" else WIDE_ELEMENTS
+        most = self._chunk_size or room // (passes * self._model.footprint)
+        return on_devices(in_chunks(block, max(most // width, 1)), self._axes)(tally, rows)
 
     def _inside(self, points: jax.Array) -> jax.Array:
         chex.assert_shape(points, (None, self.n))
-        return self.box.clip(jnp.asarray(points, self.dtype))
+        return self.box.rounded(self.box.clip(jnp.asarray(points, self.dtype)))
 
     def _differences(self, tally: Tally, x: jax.Array) -> tuple[Tally, Any]:
-        """Central differences, which become one-sided at a wall."""
-        scale = self.box.scale
-        step = jnp.finfo(self.dtype).eps ** (1 / 3) * jnp.clip(jnp.abs(x), 1e-3 * scale, scale)
-        step = jnp.maximum(step, 4 * jnp.finfo(self.dtype).eps * jnp.abs(x))
-        ahead, behind = self.box.clip(x + step), self.box.clip(x - step)
-        moved = jnp.eye(self.n, dtype=bool)
-        points = jnp.concatenate([x[None], jnp.where(moved, ahead, x), jnp.where(moved, behind, x)])
+        points, slopes = stencil(self.box, x)
         tally, values = self.values(tally, points)
-        rise = values[1 : self.n + 1] - values[self.n + 1 :]
-        grad = jnp.where(ahead > behind, rise / (ahead - behind), 0)
-        tally, (_, grads) = _clean(tally, values[:1], grad[None])
-        return tally, (values[0], grads[0])
+        return tally, (values[0], slopes(values))
 
 
-def _record(tally: Tally, points: jax.Array, values: jax.Array, aux: PyTree) -> tuple[Tally, jax.Array]:
-    values = jnp.where(jnp.isfinite(values), values, jnp.inf)
-    count, zero = jnp.full(1, len(values), jnp.int32), jnp.zeros(1, jnp.int32)
-    return tally.merge(Tally(points, values, aux, count, zero, zero)), values
-
-
-def _clean(tally: Tally, values: jax.Array, grads: jax.Array) -> tuple[Tally, Any]:
-    """NaN components become zero; infinite ones keep their sign and match the largest finite one."""
-    finite, counts = jnp.isfinite(grads), jnp.isfinite(values)
-    size = jnp.max(jnp.where(finite, jnp.abs(grads), 0), axis=1, keepdims=True)
-    bad = jnp.sum(counts & ~jnp.all(finite, axis=1), dtype=jnp.int32)
-    grads = jnp.where(finite, grads, jnp.sign(grads) * jnp.where(size > 0, size, 1))
-    grads = jnp.where(counts[:, None] & ~jnp.isnan(grads), grads, 0)
-    return tally._replace(bad_grads=tally.bad_grads + bad), (values, grads)
+def _clean(tally: Tally, values: jax.Array, grads: jax.Array) -> tuple[Tally, jax.Array, jax.Array]:
+    """Count the gradients that are not finite, and make them so."""
+    counts = jnp.isfinite(values)
+    bad = jnp.sum(counts & ~jnp.all(jnp.isfinite(grads), axis=1), dtype=jnp.int32)
+    grads = jnp.where(counts[:, None], finite_slopes(grads), 0)
+    return tally._replace(bad_grads=tally.bad_grads + bad), values, grads

@@ -1,15 +1,15 @@
 """What a run returns, and how it reads."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfr._src.core.solver import Status
+from jaxfr._src.core import wording
 from jaxfr._src.core.tally import Tally
-from jaxfr._src.core.trees import PyTree, is_key, is_traced
+from jaxfr._src.core.trees import PyTree, is_traced
 
 # Entries are at least an eighth apart in nfev, so this many cover every count that int32 holds.
 HISTORY_LENGTH = 192
@@ -43,35 +43,6 @@ class Minima(NamedTuple):
     found: jax.Array
 
 
-_MESSAGES = {
-    Status.RUNNING: "The run has not ended yet.",
-    Status.CONVERGED: "The solver's stopping test was met.",
-    Status.TARGET: "The target was reached.",
-    Status.MAX_EVALS: "The budget is spent. Raise max_evals to search further.",
-    Status.MAX_ITER: "The iteration limit was reached. Raise max_iter to search further.",
-    Status.NO_FINITE_VALUE: (
-        "No finite value was found. Check fun and args for NaN, or narrow the box. A limit that fun marks "
-        "with non-finite values is best given as a constraint."
-    ),
-    Status.BAD_INPUT: (
-        "A traced input is bad: crossed or NaN bounds, an infinite bound with no finite x0, a NaN target, "
-        "or a max_evals too small to start."
-    ),
-    Status.BAD_GRADIENT: "The descent is stuck where the gradient is not finite. Try the default solver.",
-    Status.UNBOUNDED: "fun keeps falling towards an infinite bound. Give a finite one.",
-    Status.CALLBACK: "The callback stopped the run.",
-    Status.MAX_SECONDS: "The time is up. Raise max_seconds to search further.",
-}
-_WALL = (
-    " The best point lies against a wall of non-finite values, along which fun may fall further. "
-    "Such a limit is best given as a constraint."
-)
-_BAD_GRADIENTS = (
-    " There were NaN or infinite gradients at {} points with finite values. The usual cause is a "
-    "jnp.where whose unused branch is not finite, or sqrt or a norm at zero: guard the input too."
-)
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
 class Result:
@@ -94,6 +65,14 @@ class Result:
       confirmations: how many independent searches reached the best minimum; 1 from a solver that
         does not count them.
       against_wall: whether x lies against values that are not finite, where a descent cannot slide.
+      violation: the most by which x breaks a constraint, in that constraint's units.
+      multipliers: an array for each constraint: how fast `fun` falls as its limit is raised.
+      cov: a fit's covariance matrix, over the coordinates of x in the order of its leaves.
+      stderr: the roots of its diagonal, like x. Zero if held or on a bound; inf if not determined.
+      residuals: a fit's residuals at x.
+      dof: its degrees of freedom.
+      at_bound: which of its parameters ended on a bound, like x.
+      names: those of a model's parameters, if x is a vector.
     """
 
     x: PyTree
@@ -111,56 +90,33 @@ class Result:
     minima: Minima | None
     confirmations: jax.Array | None = None
     against_wall: jax.Array | None = None
+    violation: jax.Array | None = None
+    multipliers: list[jax.Array] | None = None
+    cov: jax.Array | None = None
+    stderr: PyTree = None
+    residuals: PyTree = None
+    dof: jax.Array | None = None
+    at_bound: PyTree = None
+    names: tuple[str, ...] | None = dataclasses.field(default=None, metadata={"static": True})
 
     @property
     def message(self) -> str:
         """Why the run stopped and what to try. A batch gets a line for each reason."""
         if is_traced(self.status):
             return "The status is being traced: read the message outside the transformation."
-        codes, counts = np.unique(np.asarray(self.status), return_counts=True)
-        lines = [_MESSAGES[Status(code)] for code in codes]
-        if np.ndim(self.status):
-            lines = [f"{count} of {counts.sum()}: {line}" for count, line in zip(counts, lines, strict=True)]
-        bad = int(np.asarray(self.bad_grads).sum())
-        notes = [
-            self._weight(),
-            _WALL * bool(np.any(self.against_wall)),
-            _BAD_GRADIENTS.format(bad) * bool(bad),
-        ]
-        return "\n".join(lines) + "".join(notes)
-
-    def _weight(self) -> str:
-        """What a success is worth, from a solver that counts its confirmations."""
-        converged = np.asarray(self.status) == Status.CONVERGED
-        if self.minima is None or self.confirmations is None or not converged.any():
-            return ""
-        once = converged & (np.asarray(self.confirmations) < 2)
-        if converged.ndim:
-            return f"\n{once.sum()} found their minimum only once: raise patience to look further." * bool(
-                once.any()
-            )
-        if once:
-            return " The minimum was found only once, so raise patience to look further."
-        return f" The minimum was found by {self.confirmations} independent searches."
+        return wording.message(self)
 
     def __repr__(self) -> str:
-        names = ["success", "fun", "x", *(["aux"] * (self.aux is not None)), "nit", "nfev", "njev"]
+        optional = ["stderr", "aux", *(["violation"] if self.multipliers else []), "multipliers"]
+        names = [
+            "success",
+            "fun",
+            "x",
+            *(n for n in optional if getattr(self, n) is not None),
+            "nit",
+            "nfev",
+            "njev",
+        ]
         if is_traced(self) or not isinstance(self.status, jax.Array | np.ndarray | np.generic):
             return f"Result({', '.join(f'{name}={getattr(self, name)!r}' for name in names)})"
-        rows = {"message": self.message} | {name: _brief(getattr(self, name)) for name in names}
-        return "\n".join(f"{name:>8}: " + text.replace("\n", "\n" + " " * 10) for name, text in rows.items())
-
-
-class _Verbatim(str):
-    __repr__ = str.__str__
-
-
-def _brief(tree: PyTree) -> str:
-    def show(leaf: Any) -> str:
-        if not hasattr(leaf, "dtype") or is_key(leaf):  # a held leaf of x
-            return _Verbatim(repr(leaf))
-        if np.ndim(leaf) == 0 and jnp.issubdtype(leaf.dtype, jnp.floating):
-            return _Verbatim(f"{float(leaf):.{np.finfo(leaf.dtype).precision // 2 + 4}g}")
-        return _Verbatim(np.array2string(np.asarray(leaf), precision=6, threshold=12, separator=", "))
-
-    return str(jax.tree.map(show, tree))
+        return wording.summary(self, names)

@@ -24,6 +24,7 @@ class Status(enum.IntEnum):
     UNBOUNDED = 7
     CALLBACK = 8
     MAX_SECONDS = 9
+    INFEASIBLE = 10
 
 
 class State(NamedTuple):

@@ -69,7 +69,7 @@ def _trace(numbers: list[Any], static: Any, layout: Layout, has_aux: bool, stoch
     # JAX remembers a trace by the function's identity, so this must be a new function each time.
     def flat(x: jax.Array, numbers: list[Any], keywords: dict[str, Any]) -> tuple[jax.Array, PyTree]:
         fun, args = combine(numbers, static)
-        value, aux = _split_output(fun(layout.with_held(layout.unflatten(x)), *args, **keywords), has_aux)
+        value, aux = split_output(fun(layout.with_held(layout.unflatten(x)), *args, **keywords), has_aux)
         return value.astype(layout.dtype), aux
 
     x = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
@@ -98,7 +98,7 @@ def _check_closed_over(trace_again: Callable[[], Trace]) -> None:
         )
 
 
-def _split_output(output: Any, has_aux: bool) -> tuple[jax.Array, PyTree]:
+def split_output(output: Any, has_aux: bool) -> tuple[jax.Array, PyTree]:
     is_sequence = isinstance(output, tuple | list)
     if has_aux and not (is_sequence and len(output) == 2):
         raise TypeError("With has_aux=True, fun must return a pair: (value, aux).")

@@ -19,16 +19,31 @@ FIRST_STEP = 0.1  # of the range: how far a descent trusts a direction before it
 LEAST_SHARE = 1e-4  # of y·y, granted to each coordinate: a secant can miss one by chance
 
 
-class Trial(NamedTuple):
-    """What a trial step `s`, which changed the gradient by `y`, taught a descent."""
+class Secant(NamedTuple):
+    """The change of gradient along a step s."""
 
-    s: jax.Array
     y: jax.Array  # divided by `size`, so that no product overflows
     size: jax.Array
     sy: jax.Array
-    gamma: jax.Array  # s·y / y·y: the inverse curvature along this step
-    usable: jax.Array  # whether the secant shows a positive curvature that can be trusted
+    gamma: jax.Array  # s·y / y·y: the inverse curvature along the step
+
+    @property
+    def positive(self) -> jax.Array:
+        return (self.gamma > 0) & jnp.isfinite(self.gamma + 1 / self.sy)
+
+
+class Trial(NamedTuple):
+    """What a descent learnt from trying the step `s`."""
+
+    s: jax.Array
+    slope: jax.Array  # the change of value that the gradient foretold
+    rise: jax.Array  # and the change that came
+    taken: jax.Array
+    secant: Secant
+    usable: Any  # whether the secant can be trusted
     first: jax.Array  # whether nothing was known before, so that the memory is stale
+    free: jax.Array  # the coordinates that may move next
+    curvature: Any  # the Gauss-Newton Hessian at the step's end, for a rule that asks for it
 
 
 class Rule(Protocol):
@@ -53,8 +68,10 @@ class BFGS:
         return jnp.zeros((len(x), len(x)), x.dtype)
 
     def step(self, memory: jax.Array, trial: Trial, grad: jax.Array) -> tuple[jax.Array, jax.Array]:
-        s, y, size, sy, _, usable, first = trial
-        inverse = jnp.where(first, _first_diagonal(trial, grad) * jnp.eye(len(s), dtype=s.dtype), memory)
+        s, (y, size, sy, _), usable, first = trial.s, trial.secant, trial.usable, trial.first
+        inverse = jnp.where(
+            first, _first_diagonal(trial.secant, grad) * jnp.eye(len(s), dtype=s.dtype), memory
+        )
         hy = dot(inverse, y)
         yhy = dot(y, hy)
         # BFGS is slow to correct an inverse that is too small, so such a one is first scaled up.
@@ -64,14 +81,14 @@ class BFGS:
         return inverse, -dot(inverse, grad)
 
 
-def _first_diagonal(trial: Trial, grad: jax.Array) -> jax.Array:
+def _first_diagonal(secant: Secant, grad: jax.Array) -> jax.Array:
     """A first inverse Hessian. A stiff coordinate's gradient changes most, so it gets the least.
 
     That saves as many steps as the true diagonal does. The whole errs on the large side, which BFGS
     soon corrects: so a descent that starts on the floor of a narrow valley still finds its slope.
     """
-    shape = 1 / (trial.y**2 + LEAST_SHARE * dot(trial.y, trial.y))
-    by_secant = trial.sy / trial.size / dot(trial.y, shape * trial.y)
+    shape = 1 / (secant.y**2 + LEAST_SHARE * dot(secant.y, secant.y))
+    by_secant = secant.sy / secant.size / dot(secant.y, shape * secant.y)
     return shape * jnp.maximum(by_secant, FIRST_STEP / largest(shape * grad))
 
 
@@ -83,7 +100,7 @@ class LimitedBFGS:
         return (vectors, vectors, numbers, numbers), jnp.zeros((), x.dtype)
 
     def step(self, memory: Any, trial: Trial, grad: jax.Array) -> tuple[Any, jax.Array]:
-        s, y, size, sy, gamma, usable, first = trial
+        s, (y, size, sy, gamma), usable, first = trial.s, trial.secant, trial.usable, trial.first
         steps, changes, weights, inverse_sizes = memory[0]
         old = steps, changes, jnp.where(first, 0, weights), inverse_sizes
         pairs = jax.tree.map(
@@ -119,6 +136,6 @@ class Conjugate:
         size = jnp.max(jnp.abs(grad))
         overlap = jnp.abs(dot(grad / size, last_grad / size)) / dot(grad / size, grad / size)
         direction = jnp.where(overlap < POWELL_RESTART, direction, -grad)
-        gamma = jnp.where(trial.usable, dot(trial.s, trial.s) / trial.sy / trial.size, gamma)
+        gamma = jnp.where(trial.usable, dot(trial.s, trial.s) / trial.secant.sy / trial.secant.size, gamma)
         length = gamma * -dot(grad / size, direction / size) / dot(direction / size, direction / size)
         return (grad, direction, gamma), length * direction

@@ -16,7 +16,7 @@ from jaxfr._src.core.objective import Objective
 from jaxfr._src.core.tally import Tally
 from jaxfr._src.core.trees import select
 from jaxfr._src.descent.conjugate import largest
-from jaxfr._src.descent.directions import FIRST_STEP, Rule, Trial, dot
+from jaxfr._src.descent.directions import FIRST_STEP, Rule, Secant, Trial, dot
 
 ARMIJO = 1e-4  # the usual share of the promised fall that a step must deliver
 QUADRATIC = 0.1  # a refused trial still teaches its curvature if a parabola fits it this well
@@ -35,6 +35,7 @@ class Lane(NamedTuple):
     ticks: jax.Array
     done: jax.Array
     walled: jax.Array  # whether a trial since the last move had no finite value
+    held: jax.Array | None  # the integers that it may not move, if there are any
     private: Any  # the rest of a descent's state
 
 
@@ -48,22 +49,30 @@ class _Slope(NamedTuple):
     gain: jax.Array  # of the last step that was taken
 
 
-def new_lane(x: jax.Array, private: Any) -> Lane:
+def new_lane(x: jax.Array, held: jax.Array | None, private: Any) -> Lane:
     no, inf = jnp.zeros((), bool), jnp.full((), jnp.inf, x.dtype)
-    return Lane(x, inf, inf, jnp.zeros((), jnp.int32), no, no, private)
+    return Lane(x, inf, inf, jnp.zeros((), jnp.int32), no, no, held, private)
+
+
+def room(box: Box, lane: Lane) -> tuple[jax.Array, jax.Array]:
+    """How far a lane may step down and up, in ranges."""
+    moves = box.scale > 0 if lane.held is None else (box.scale > 0) & ~lane.held
+    down, up = (jnp.where(moves, (side - lane.x) / box.scale, 0) for side in (box.lower, box.upper))
+    return down, up
 
 
 @dataclasses.dataclass(frozen=True)
-class Descent:
+class Backtracking:
     """Backtracking along the steps of a direction rule."""
 
     rule: Rule
     log_scales: bool
+    curvature: bool = False  # whether the rule needs the Gauss-Newton Hessian
 
-    def start(self, box: Box, x: jax.Array, on_log_scale: jax.Array) -> Lane:
+    def start(self, box: Box, x: jax.Array, on_log_scale: jax.Array, held: jax.Array | None) -> Lane:
         log_range = jnp.where(on_log_scale, box.log_range, 0) if self.log_scales else None
         zero, one = jnp.zeros_like(x), jnp.ones((), x.dtype)
-        return new_lane(x, _Slope(zero, zero, log_range, self.rule.blank(x), one < 0, one, one))
+        return new_lane(x, held, _Slope(zero, zero, log_range, self.rule.blank(x), one < 0, one, one))
 
     def tick(
         self, objective: Objective, tally: Tally, lanes: Lane, tolerance: Tolerance
@@ -71,25 +80,37 @@ class Descent:
         """Try one point in every lane."""
         box = objective.box
         points = jax.vmap(lambda lane: _trial_point(box, lane))(lanes)
-        tally, values, grads = objective.values_and_grads(tally, points)
+        evaluate = objective._with_curvatures if self.curvature else objective.values_and_grads
+        tally, values, *derivatives = evaluate(tally, points)
         enough = tolerance(tally, jnp.minimum(values, lanes.value))
-        return tally, jax.vmap(lambda *row: self._advance(box, *row))(lanes, points, values, grads, enough)
+        return tally, jax.vmap(lambda *row: self._advance(box, *row))(
+            lanes, enough, points, values, *derivatives
+        )
 
     def _advance(
-        self, box: Box, lane: Lane, point: jax.Array, value: jax.Array, grad: jax.Array, tolerance: jax.Array
+        self,
+        box: Box,
+        lane: Lane,
+        tolerance: jax.Array,
+        point: jax.Array,
+        value: jax.Array,
+        grad: jax.Array,
+        curvature: jax.Array | None = None,
     ) -> Lane:
         """Move to the trial point or stay, learn from it, and choose the next step."""
         was, fresh = lane.private, lane.ticks == 0
-        s, grad = _in_lane_units(box, lane, point, grad)
+        s, grad, curvature = _in_lane_units(box, lane, point, grad, curvature)
         slope, rise, end_slope, length = dot(was.grad, s), value - lane.value, dot(grad, s), jnp.max(abs(s))
         taken = fresh | ((rise < 0) & (rise <= ARMIJO * slope))
         walled, y = jnp.isinf(value) | (lane.walled & ~taken), grad - was.grad
         x, value, grad = select(taken, (point, value, grad), (lane.x, lane.value, was.grad))
-        blocked = box.blocked(x, -grad)
+        blocked = box.blocked(x, -grad) if lane.held is None else box.blocked(x, -grad) | lane.held
         free_grad = jnp.where(blocked, 0, grad)
 
+        secant = _secant(s, jnp.where(blocked & (s == 0), 0, y))
         quadratic = jnp.abs(rise - (slope + end_slope) / 2) < QUADRATIC * (end_slope - slope)
-        trial = _trial(s, jnp.where(blocked & (s == 0), 0, y), ~fresh & (taken | quadratic), ~was.informed)
+        usable = True if self.curvature else secant.positive & ~fresh & (taken | quadratic)
+        trial = Trial(s, slope, rise, taken, secant, usable, ~was.informed, ~blocked, curvature)
         memory, step = self.rule.step(was.memory, trial, free_grad)
         step = jnp.where(blocked | box.blocked(x, step), 0, step)
         informed = (was.informed | trial.usable) & (dot(step, free_grad) < 0)
@@ -109,7 +130,7 @@ class Descent:
             jnp.where(taken, -rise, was.gain),
         )
         first_value, over = jnp.where(fresh, value, lane.first_value), _is_over(box, x, value, now, tolerance)
-        return Lane(x, value, first_value, lane.ticks + 1, over, walled, now)
+        return Lane(x, value, first_value, lane.ticks + 1, over, walled, lane.held, now)
 
 
 def _trial_point(box: Box, lane: Lane) -> jax.Array:
@@ -117,25 +138,27 @@ def _trial_point(box: Box, lane: Lane) -> jax.Array:
     move = step * box.scale
     if log_range is not None:
         move = jnp.where(log_range != 0, lane.x * jnp.expm1(step * log_range), move)
-    return box.clip(lane.x + move)
+    return box.rounded(box.clip(lane.x + move))
 
 
-def _in_lane_units(box: Box, lane: Lane, point: jax.Array, grad: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The move that clipping and rounding left, and the gradient at its end."""
+def _in_lane_units(
+    box: Box, lane: Lane, point: jax.Array, grad: jax.Array, curvature: Any
+) -> tuple[jax.Array, jax.Array, Any]:
+    """The move that clipping and rounding left, and the derivatives at its end."""
     s, unit = jnp.where(box.scale > 0, (point - lane.x) / box.scale, 0), box.scale
     if (log_range := lane.private.log_range) is not None:
         s = jnp.where(log_range != 0, jnp.log1p((point - lane.x) / lane.x) / log_range, s)
         unit = jnp.where(log_range != 0, point * log_range, unit)
     limit = jnp.finfo(grad.dtype).max / (8 * len(grad))  # so that sums of differences stay finite
-    return s, jnp.clip(grad * unit, -limit, limit)
+    curvature = None if curvature is None else unit[:, None] * curvature * unit
+    return s, jnp.clip(grad * unit, -limit, limit), curvature
 
 
-def _trial(s: jax.Array, y: jax.Array, trusted: jax.Array, first: jax.Array) -> Trial:
+def _secant(s: jax.Array, y: jax.Array) -> Secant:
     size = largest(y)
     y = y / size
     sy = dot(s, y)
-    gamma = sy / dot(y, y) / size
-    return Trial(s, y, size, sy, gamma, trusted & (gamma > 0) & jnp.isfinite(gamma + 1 / sy), first)
+    return Secant(y, size, sy, sy / dot(y, y) / size)
 
 
 def _shortening(

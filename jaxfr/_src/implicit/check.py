@@ -6,20 +6,23 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxfr._src.core.box import make_box
+from jaxfr._src.constraint import as_constraints, with_constraints
+from jaxfr._src.core.box import Box, make_box
 from jaxfr._src.core.model import make_model
 from jaxfr._src.core.result import Result
+from jaxfr._src.core.solver import Status
 from jaxfr._src.core.trees import PyTree
-from jaxfr._src.implicit.curvature import invert
-from jaxfr._src.implicit.optimality import free_hessian, held_sides
-from jaxfr._src.implicit.sensitivity import sensitivity
+from jaxfr._src.implicit.active import Active, active_set
+from jaxfr._src.implicit.system import System, optimality_system
 from jaxfr._src.run.held import map_points
 
 
 class DerivativeCheck(NamedTuple):
     trusted: jax.Array  # all three of the following
     stationary: jax.Array  # a Newton step from x is negligible
-    regular: jax.Array  # the free Hessian is positive definite, and no bound is only just touched
+    regular: (
+        jax.Array
+    )  # the free Hessian is positive, and no bound or constraint is just touched or redundant
     unique: jax.Array  # no other minimum that the solver found is as low
 
 
@@ -31,6 +34,8 @@ def check_derivative(
     *,
     args: Any = (),
     has_aux: bool = False,
+    constraints: Any = (),
+    integrality: PyTree = None,
 ) -> DerivativeCheck:
     """Test the conditions under which the derivative of `result.x` is the true one.
 
@@ -46,24 +51,25 @@ def check_derivative(
     True
     False
     """
-    layout, box = make_box(lower, upper, result.x)
+    layout, box = make_box(lower, upper, result.x, integrality)
+    if constraints := as_constraints(constraints):
+        fun, has_aux = with_constraints(fun, constraints, has_aux, layout.dtype), True
     model, data = make_model(fun, layout, args, has_aux, stochastic=False, order=2)
     box, data = jax.lax.stop_gradient((jax.tree.map(jnp.asarray, box).closed(), data))
-    x, eps = jax.lax.stop_gradient(layout.flatten(result.x)), jnp.finfo(layout.dtype).eps
+    x, eps, n = jax.lax.stop_gradient(layout.flatten(result.x)), jnp.finfo(layout.dtype).eps, layout.size
     result = jax.lax.stop_gradient(map_points(lambda _: None, result))
 
-    def gradient(x: jax.Array) -> jax.Array:
-        return model.value_and_grad(x, data, None)[1]
-
-    free, grad = held_sides(gradient, box, x).free, gradient(x)
-    change = sensitivity(model, lambda _: data, None, box, x, [])
-    inverse = invert(free_hessian(change.gradient, free), free, layout.dtype, None)
-    newton_step = inverse.solve(jnp.where(free, grad, 0))
-    pulled_off = ~free & (box.project(x, -grad) != 0) & ((x == box.lower) | (x == box.upper))
-    stationary = jnp.isfinite(result.fun) & jnp.all(
-        ~pulled_off & (jnp.abs(newton_step) <= eps ** (1 / 3) * box.scale)
-    )
-    regular = inverse.is_regular() & jnp.all(free | (grad != 0) | (box.scale == 0))
+    active = active_set(model, box, data, None, x) if constraints else None
+    z = x if active is None else jnp.concatenate([x, active.multipliers])
+    system = optimality_system(model, box, lambda _: data, [], None, z, active)
+    free, grad, bound = system.sides.free, system.gradient[:n], system.sides.lower | system.sides.upper
+    newton_step = system.inverse.solve(jnp.where(system.free, system.gradient, 0))[:n]
+    pulled_off = bound & (box.project(x, -grad) != 0) & ((x == box.lower) | (x == box.upper))
+    settled = ~pulled_off & (jnp.abs(newton_step) <= eps ** (1 / 3) * box.scale)
+    stationary = jnp.isfinite(result.fun) & (result.status != Status.INFEASIBLE) & jnp.all(settled)
+    regular = system.inverse.is_regular() & jnp.all(~bound | (grad != 0) | (box.scale == 0))
+    if active is not None:
+        regular &= _pushes_firmly(system, active, box)
     unique = jnp.ones((), bool)
     if result.minima is not None and len(result.minima.fun) > 1:
         # Values near zero have no size of their own, so a small step from x supplies one.
@@ -71,3 +77,12 @@ def check_derivative(
         tie = jnp.sqrt(eps) * jnp.fmax(jnp.abs(result.fun), rise)
         unique = ~(result.minima.fun[1] - result.fun <= tie)
     return DerivativeCheck(stationary & regular & unique, stationary, regular, unique)
+
+
+def _pushes_firmly(system: System, active: Active, box: Box) -> jax.Array:
+    """Whether each inequality at its limit has a multiplier that a negligible move could not undo."""
+    scale = jnp.where(system.sides.free, box.scale, 0)
+    push = jnp.abs(active.multipliers) * jnp.linalg.norm(active.jacobian * scale, axis=1)
+    bend = scale * system.hessian(jnp.concatenate([scale, jnp.zeros_like(push)]))[: len(scale)]
+    least = jnp.finfo(push.dtype).eps ** 0.5 * (10 * jnp.max(jnp.abs(bend)) + jnp.max(push))
+    return jnp.all(~active.touching | (push > least))

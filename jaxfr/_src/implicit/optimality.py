@@ -12,27 +12,26 @@ from jaxfr._src.implicit.sensitivity import Tangent
 
 
 class Sides(NamedTuple):
-    """The coordinates that each bound holds."""
+    """The coordinates that each bound holds, and those that nothing does."""
 
     lower: jax.Array
     upper: jax.Array
-
-    @property
-    def free(self) -> jax.Array:
-        return ~(self.lower | self.upper)
+    free: jax.Array
 
 
-def held_sides(gradient: Callable[[jax.Array], jax.Array], box: Box, x: jax.Array) -> Sides:
-    """A bound holds a coordinate that lies on it, or that a solver left just short of it.
+def held_sides(gradient: Callable[[jax.Array], jax.Array], box: Box, x: jax.Array, exactly: bool) -> Sides:
+    """A bound holds a coordinate that lies on it, or unless `exactly`, that a solver left just short of it.
 
     "Just short" is within a whisker, with a gradient that still pushes outwards at the wall itself.
-    Where the bounds are equal, the one that the gradient pushes against holds.
+    Where the bounds are equal, the one that the gradient pushes against holds. Integers stay as they are.
     """
-    whisker = jnp.finfo(x.dtype).eps ** (1 / 3) * box.scale
+    whisker = jnp.finfo(x.dtype).eps ** (0.75 if exactly else 1 / 3) * box.scale
     near_lower, near_upper = x - box.lower <= whisker, box.upper - x <= whisker
     push = -gradient(jnp.where(near_lower, box.lower, jnp.where(near_upper, box.upper, x)))
     upper = (near_upper & (push > 0)) | ((x >= box.upper) & (x > box.lower))
-    return Sides(~upper & ((near_lower & (push < 0)) | (x <= box.lower)), upper)
+    lower = ~upper & ((near_lower & (push < 0)) | (x <= box.lower))
+    continuous = True if box.integer is None else ~box.integer
+    return Sides(lower & continuous, upper & continuous, ~(lower | upper) & continuous)
 
 
 def free_hessian(dgradient: Tangent, free: jax.Array) -> Operator:

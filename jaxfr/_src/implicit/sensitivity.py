@@ -12,12 +12,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxfr._src.core.box import Box
+from jaxfr._src.core.jacobians import SMALLEST_SIZE
 from jaxfr._src.core.model import Data, Model
 
 Theta = list[jax.Array]
 Tangent = Callable[[jax.Array | None, Theta | None], Any]  # of (dx, dθ); None is zero
-
-SMALLEST_SIZE = 1e-3  # of the box: a difference's step shrinks with |x|, but only down to this
 
 
 class Sensitivity(NamedTuple):

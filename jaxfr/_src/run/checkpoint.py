@@ -9,13 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfr._src.core.layout import as_rows
+from jaxfr._src.core.feasibility import Standing
+from jaxfr._src.core.layout import as_rows, flat_numbers
 from jaxfr._src.core.result import Result
 from jaxfr._src.core.solver import State, Status
 from jaxfr._src.core.tally import Tally
 from jaxfr._src.core.trees import PyTree
 from jaxfr._src.run import storage
-from jaxfr._src.run.identity import describe, gives_values
+from jaxfr._src.run.identity import PLAIN, describe, gives_values
 from jaxfr._src.run.loop import Inputs, Loop, Run
 from jaxfr._src.run.processes import from_everyone, is_leader, on_every_device
 
@@ -47,8 +48,8 @@ class Checkpoint:
 
     def offer(self, run: Run, result: Result) -> None:
         """Take note of a finished slice, and save it if a save is due."""
-        if self._witness is None or not np.isfinite(self._witness[1]):
-            self._witness = (run.state.tally.x, run.state.tally.fun, run.draw)
+        if self._witness is None or not np.isfinite(self._witness[1]).all():
+            self._witness = (run.state.tally.x, _outputs(run.state.tally), run.draw)
         self._unsaved = run, result
         if time.monotonic() >= self._due:
             self.flush()
@@ -59,6 +60,9 @@ class Checkpoint:
         (run, result), began = self._unsaved, time.monotonic()
         private = {"state": _by_name(_private(run)), "draw": run.draw, "kept": run.kept}
         private["witness"] = self._witness
+        if self._loop.model.constrained or self._inputs.box.integer is not None:
+            # The result shows neither the scores of infeasible points, nor members that are not whole.
+            private["core"] = jax.tree.leaves(_core(run))
         storage.write(self._path, result, self._notes, private)
         self._unsaved, self._saved_nit = None, int(run.nit)
         self._due = time.monotonic() + max(SAVE_SECONDS, (time.monotonic() - began) / SAVING_SHARE)
@@ -70,21 +74,30 @@ class Checkpoint:
                 f"{self._path} is a saved result, not a checkpoint. Pass its x as x0, with a new path."
             )
         problem = self._notes["problem"]
-        if changed := [name for name, now in problem.items() if notes["problem"].get(name, now) != now]:
+        saved = PLAIN | notes["problem"]
+        if changed := [name for name, now in problem.items() if saved.get(name, now) != now]:
             self._refuse(changed)
-        x: Any = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(result.x)])
+        core = private.get("core") or jax.tree.leaves(
+            (
+                flat_numbers(result.x),
+                result.fun,
+                result.aux,
+                as_rows(result.population),
+                result.population_fun,
+            )
+        )
+        *best, population, values = jax.tree.unflatten(jax.tree.structure(_core(fresh)), core)
+        tally = Tally(*best, result.nfev, result.njev, result.bad_grads)
         if notes["function"] is None or notes["function"] != self._notes["function"]:
             # Code can change with no change of function, as JAX's own does: values decide.
-            known = [p for p in (private["witness"], (x, result.fun, private["draw"])) if np.isfinite(p[1])]
+            points = private["witness"], (tally.x, _outputs(tally), private["draw"])
+            known = [point for point in points if np.isfinite(point[1]).all()]
             if not known:
                 return fresh  # there is nothing to know the function by, and nothing to lose
             if not gives_values(self._loop, self._inputs, known):
                 self._refuse(["values of fun"])
         self._witness = private["witness"]
 
-        aux = jax.tree.unflatten(jax.tree.structure(fresh.state.tally.aux), jax.tree.leaves(result.aux))
-        tally = Tally(x, result.fun, aux, result.nfev, result.njev, result.bad_grads)
-        population, values = as_rows(result.population), result.population_fun
         state = _restored(_private(fresh), private["state"])
         if (
             state is None
@@ -123,6 +136,15 @@ class Checkpoint:
             f"{self._path} is a checkpoint of another problem (different {', '.join(changed)}). "
             "Repeat the call that wrote it, or choose a new path."
         )
+
+
+def _core(run: Run) -> PyTree:
+    return *run.state.tally[:3], run.state.population, run.state.values
+
+
+def _outputs(tally: Tally) -> Any:
+    """The value at the best point; under constraints, a vector that holds theirs too."""
+    return tally.aux.outputs if isinstance(tally.aux, Standing) else tally.fun
 
 
 def _private(run: Run) -> PyTree:

@@ -12,9 +12,9 @@ from jaxfr._src.core.trees import PyTree
 def map_points(function: Callable[[PyTree], PyTree], result: Result) -> Result:
     """Apply `function` to each field that has the structure of x."""
     minima = result.minima and result.minima._replace(x=function(result.minima.x))
-    return dataclasses.replace(
-        result, x=function(result.x), population=function(result.population), minima=minima
-    )
+    like_x = {name: getattr(result, name) for name in ("x", "population", "stderr", "at_bound")}
+    mapped = {name: function(tree) for name, tree in like_x.items() if tree is not None}
+    return dataclasses.replace(result, minima=minima, **mapped)
 
 
 def with_held(layout: Layout, result: Result) -> Result:

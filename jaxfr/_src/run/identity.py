@@ -13,13 +13,18 @@ from jaxfr._src.core.trees import PyTree, as_array, is_key, is_numeric
 from jaxfr._src.run.loop import Inputs, Loop
 
 ROUNDING_POWER = 0.75  # two codes for one function agree to eps to this power: three digits in four
+PLAIN = {"constraints": 0, "integrality": None}  # the problem of a file that does not say
 
 
 def describe(loop: Loop, inputs: Inputs) -> dict[str, Any]:
     """What a checkpoint records of its call, as JSON."""
     model, solver = loop.model, loop.solver(inputs)
     shapes = jax.tree.map(abstract, (inputs.box.lower, inputs.data))
-    code = jax.jit(model.__call__).lower(*shapes, jax.eval_shape(jax.random.key, 0)).as_text()
+    code = (
+        jax.jit(model.with_parts if model.constrained else model.__call__)
+        .lower(*shapes, jax.eval_shape(jax.random.key, 0))
+        .as_text()
+    )
     inner = inner_arrays(model.jaxpr.jaxpr)
     # Some of those are JAX's own tables, which come and go with its versions. With their sizes in the
     # name, the digest is compared only while these stay the same; otherwise the code has changed too.
@@ -33,6 +38,8 @@ def describe(loop: Loop, inputs: Inputs) -> dict[str, Any]:
             "args of the NumPy function": _digest([_plain(function.args) for function in model.on_host]),
             "data that fun closes over": _unordered_digest(inputs.data[0]),
             inner_name: _unordered_digest(inner),
+            "constraints": model.rows,
+            "integrality": None if inputs.box.integer is None else _digest(inputs.box.integer),
             "key": _digest(inputs.key),
             "has_aux or stochastic": repr((len(jax.tree.leaves(model.aux)), model.stochastic)),
         },
@@ -45,18 +52,25 @@ def describe(loop: Loop, inputs: Inputs) -> dict[str, Any]:
 
 def gives_values(loop: Loop, inputs: Inputs, known: list[tuple[Any, Any, Any]]) -> bool:
     """Whether fun still gives each known (x, value, noise draw), to within rounding."""
-    evaluate = jax.jit(lambda x, draw, inputs: loop.model(x, inputs.data, loop.noise(inputs, draw))[0])
+
+    @jax.jit
+    def outputs(x: jax.Array, draw: Any, inputs: Inputs) -> jax.Array:
+        value, parts = loop.model.with_parts(x, inputs.data, loop.noise(inputs, draw))
+        return jnp.append(value, parts.limits.values) if parts.constraints else value
+
     eps, box = np.finfo(loop.model.layout.dtype).eps, inputs.box.closed()
-    tolerance = eps**ROUNDING_POWER * max(abs(float(value)) for _, value, _ in known)
+    tolerance = eps**ROUNDING_POWER * np.max([np.abs(value) for _, value, _ in known], axis=0)
 
     def agrees(x: Any, then: Any, draw: Any) -> bool:
-        now = float(evaluate(x, draw, inputs))
-        if abs(now - float(then)) <= tolerance:
+        now = np.asarray(outputs(x, draw, inputs))
+        if np.all(close := np.abs(now - then) <= tolerance):
             return True
         # A value near zero has no size of its own. The least step that fun can resolve supplies one.
         inwards = jnp.where(x - box.lower < box.upper - x, 1, -1).astype(x.dtype)
         nearby = box.clip(x + inwards * np.sqrt(eps) * jnp.minimum(box.scale, jnp.maximum(jnp.abs(x), 1)))
-        return abs(now - float(then)) <= abs(float(evaluate(nearby, draw, inputs)) - now)
+        return bool(
+            np.all(close | (np.abs(now - then) <= np.abs(outputs(box.rounded(nearby), draw, inputs) - now)))
+        )
 
     return all(agrees(*point) for point in known)
 

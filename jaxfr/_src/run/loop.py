@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxfr._src.core.box import Box
+from jaxfr._src.core.feasibility import feasible_only
 from jaxfr._src.core.keys import typed_key
 from jaxfr._src.core.model import Data, Model
 from jaxfr._src.core.objective import Objective
@@ -44,7 +45,6 @@ class Run(NamedTuple):
 
 class Ending(NamedTuple):
     result: Result
-    x: jax.Array  # the best point, flat
     draw: jax.Array
 
 
@@ -57,6 +57,17 @@ class Loop:
     chunk_size: int | None
     mesh: Mesh | None
     opening: bool = False  # take only the steps that the solver's `_opening` covers
+
+    @property
+    def final_evals(self) -> int:
+        """The evaluations at the best point that give its multipliers, and a fit's uncertainties."""
+        each = 2 * self.model.layout.size + 1 if self.model.differences else 1
+        return each * (self.model.constrained + (self.model.parts.squares is not None))
+
+    @property
+    def reserve(self) -> int:
+        """What the budget must hold beyond a solver's next step."""
+        return self.final_evals + self.model.stochastic
 
     def solver(self, inputs: Inputs) -> Solver:
         dtype = self.model.layout.dtype
@@ -97,7 +108,7 @@ class Loop:
         return _is_valid(inputs) & covered & (self._status(inputs, run) == Status.RUNNING)
 
     def ending(self, inputs: Inputs, run: Run) -> Ending:
-        return Ending(self._result(run, self._verdict(inputs, run)), run.state.tally.x, run.draw)
+        return Ending(self._result(inputs, run), run.draw)
 
     def _on_mesh(self, function: Any) -> Any:
         """Every device holds the whole state; `Objective` shares out the evaluations."""
@@ -132,51 +143,66 @@ class Loop:
     def _redraw(self, inputs: Inputs, tally: Tally, draw: jax.Array) -> tuple[Tally, jax.Array]:
         """Take new noise, and make the best point earn its place under it."""
         tally = tally._replace(fun=jnp.full_like(tally.fun, jnp.inf))
-        return self.objective(inputs, draw + 1).values(tally, tally.x[None])[0], draw + 1
+        objective = self.objective(inputs, draw + 1)
+        evaluate = objective._linearised if self.model.constrained else objective.values
+        return evaluate(tally, tally.x[None])[0], draw + 1
 
     def _status(self, inputs: Inputs, run: Run) -> jax.Array:
         objective, state = self.objective(inputs), run.state
-        needed = self.solver(inputs).evals(objective, state) + int(self.model.stochastic)
+        needed = self.solver(inputs).evals(objective, state) + self.reserve
         spent = needed > inputs.max_evals - state.tally.nfev
         status = jnp.where(
             spent & (state.status == Status.RUNNING), jnp.int32(Status.MAX_EVALS), state.status
         )
         return jnp.where(objective.reached_target(state.tally), jnp.int32(Status.TARGET), status)
 
-    def _verdict(self, inputs: Inputs, run: Run) -> jax.Array:
+    def _verdict(self, inputs: Inputs, run: Run, value: jax.Array) -> jax.Array:
         """The status, corrected for endings that only look like success."""
         status, tally = self._status(inputs, run), run.state.tally
+        ended = status != Status.RUNNING
         for applies, code in (
             ((status == Status.CONVERGED) & inputs.box.ran_away(tally.x), Status.UNBOUNDED),
-            ((status != Status.RUNNING) & ~jnp.isfinite(tally.fun), Status.NO_FINITE_VALUE),
-            ((status != Status.RUNNING) & (tally.nfev == 0) | ~_is_valid(inputs), Status.BAD_INPUT),
+            (ended & ~jnp.isfinite(self._shown(tally.fun)), Status.INFEASIBLE),
+            (ended & ~jnp.isfinite(value), Status.NO_FINITE_VALUE),
+            ((ended & (tally.nfev == 0)) | ~_is_valid(inputs), Status.BAD_INPUT),
         ):
             status = jnp.where(applies, jnp.int32(code), status)
         return status
 
-    def _result(self, run: Run, status: jax.Array) -> Result:
+    def _shown(self, scores: jax.Array) -> jax.Array:
+        return feasible_only(scores) if self.model.constrained else scores
+
+    def _result(self, inputs: Inputs, run: Run) -> Result:
         state, tally, unflatten = run.state, run.state.tally, self.model.layout.unflatten
-        found, minima = jnp.isfinite(tally.fun), None
-        confirmations = 1 if state.confirmations is None else state.confirmations
+        aux, value, violation = tally.aux, tally.fun, jnp.zeros_like(tally.fun)
+        if self.model.constrained:
+            aux, outputs, violation = tally.aux
+            value = jnp.where(jnp.isfinite(outputs[0]), outputs[0], jnp.inf)
+        status, found = self._verdict(inputs, run, value), jnp.isfinite(self._shown(tally.fun))
+        minima = None
         if state.minima is not None:
-            points, values = state.minima
-            minima = Minima(unflatten(points), values, jnp.sum(jnp.isfinite(values), dtype=jnp.int32))
+            values = self._shown(state.minima[1])
+            minima = Minima(
+                unflatten(state.minima[0]), values, jnp.sum(jnp.isfinite(values), dtype=jnp.int32)
+            )
+        confirmations = 1 if state.confirmations is None else jnp.maximum(state.confirmations, 1)
         return Result(
             x=unflatten(tally.x),
-            fun=tally.fun,
+            fun=value,
             success=(status == Status.CONVERGED) | (status == Status.TARGET),
             status=status,
             nit=run.nit,
             nfev=tally.nfev,
             njev=tally.njev,
             bad_grads=tally.bad_grads,
-            aux=tally.aux,
-            population=unflatten(state.population),
-            population_fun=state.values,
-            history=run.history,
+            aux=aux,
+            population=unflatten(inputs.box.rounded(state.population)),
+            population_fun=self._shown(state.values),
+            history=run.history._replace(fun=self._shown(run.history.fun)),
             minima=minima,
-            confirmations=jnp.where(found, jnp.maximum(confirmations, 1), 0).astype(jnp.int32),
+            confirmations=jnp.where(found, confirmations, 0).astype(jnp.int32),
             against_wall=found & (False if state.against_wall is None else state.against_wall),
+            violation=violation,
         )
 
 

@@ -16,7 +16,6 @@ from jaxfr._src.core.result import Result
 from jaxfr._src.core.trees import combine
 from jaxfr._src.run.loop import MOST_EVALS, Inputs, Loop, Run
 
-
 Advance = Callable[[Run, int], tuple[Run, Result]]
 
 

@@ -15,7 +15,7 @@ from jaxfr._src.core.result import Result
 from jaxfr._src.core.solver import Status
 from jaxfr._src.run.checkpoint import Checkpoint
 from jaxfr._src.run.failure import advance_or_explain
-from jaxfr._src.run.loop import MOST_EVALS, Inputs
+from jaxfr._src.run.loop import MOST_EVALS, Ending, Inputs
 from jaxfr._src.run.processes import from_everyone, is_leader
 from jaxfr._src.run.program import Program
 
@@ -35,7 +35,7 @@ class Watch:
         return [name for name, value in vars(self).items() if value is not None and value is not False]
 
 
-def run_in_slices(program: Program, inputs: Inputs, watch: Watch, check: Callable[[], None]) -> Result:
+def run_in_slices(program: Program, inputs: Inputs, watch: Watch, check: Callable[[], None]) -> Ending:
     """Carry a run to its end. `check` raises whatever went wrong on the host during a slice."""
     mesh, run, nit = program.loop.mesh, program.start(inputs), 0
     checkpoint = None if watch.checkpoint is None else Checkpoint(watch.checkpoint, program.loop, inputs)
@@ -66,13 +66,18 @@ def run_in_slices(program: Program, inputs: Inputs, watch: Watch, check: Callabl
                 )
                 steps, stop = from_everyone(mesh, 1 if watch.callback else wanted, stop).max(axis=0).tolist()
                 if status != Status.RUNNING:
-                    return result
+                    return Ending(result, run.draw)
                 if stop != Status.RUNNING:
-                    code = stop if np.isfinite(result.fun) else Status.NO_FINITE_VALUE
-                    return dataclasses.replace(result, status=jax.numpy.full_like(result.status, code))
+                    return Ending(_stopped(result, stop), run.draw)
         finally:
             if checkpoint:
                 checkpoint.flush()
+
+
+def _stopped(result: Result, reason: int) -> Result:
+    if not np.isfinite(result.history.fun[-1]):
+        reason = Status.INFEASIBLE if np.isfinite(result.fun) else Status.NO_FINITE_VALUE
+    return dataclasses.replace(result, status=jax.numpy.full_like(result.status, reason))
 
 
 def _steps_for(seconds: float, seconds_per_step: float) -> int:

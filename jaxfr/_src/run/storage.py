@@ -55,8 +55,9 @@ def write(path: FilePath, result: Result, notes: Any = None, private: PyTree = N
     """Write a result with, for a checkpoint, JSON `notes` and a pytree of `private` arrays."""
     arrays: dict[str, Any] = {}
     result = map_points(lambda tree: jax.tree.map(lambda a: a if is_coordinate(a) else None, tree), result)
-    fields = {name: _encode(value, name, arrays) for name, value in vars(result).items()}
+    fields = {name: _encode(value, name, arrays) for name, value in vars(result).items() if name != "names"}
     header = {"format": "jaxfr", "version": FORMAT_VERSION, "result": fields, "notes": notes}
+    header["names"] = result.names
     header["private"] = _encode(private, "private", arrays)
     with replacing(path) as file:
         np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
@@ -77,6 +78,7 @@ def read(path: FilePath) -> tuple[Result, Any, PyTree]:
                 fields = {name: _decode(header["result"][name], arrays) for name in names}
                 fields["history"] = History(*fields["history"])
                 fields["minima"] = fields["minima"] and Minima(*fields["minima"])
+                fields["names"] = header.get("names") and tuple(header["names"])
                 return Result(**fields), header["notes"], _decode(header["private"], arrays)
         except Exception as error:  # damage can surface as almost any error of zipfile, NumPy or json
             raise ValueError(f"{path} is cut short, damaged or not a jaxfr file ({error}).") from error
@@ -144,6 +146,13 @@ def _encode(node: Any, name: str, arrays: dict[str, Any]) -> Any:
     return {"type": "dict" if type(node) is dict else "ordered", "keys": keys, "children": children}
 
 
+def _named_tuple(name: str, keys: tuple[str, ...], children: Any) -> Any:
+    """No module holds its class, so it pickles as a call of this function."""
+    kind: Any = collections.namedtuple(name, keys, rename=True)  # type: ignore[misc]
+    kind.__reduce__ = lambda self: (_named_tuple, (name, keys, tuple(self)))
+    return kind(*children)
+
+
 def _decode(node: Any, arrays: dict[str, Any]) -> PyTree:
     if node is None:
         return None
@@ -155,6 +164,6 @@ def _decode(node: Any, arrays: dict[str, Any]) -> PyTree:
         )
     children = [_decode(child, arrays) for child in node["children"]]
     if node["type"] == "namedtuple":
-        return collections.namedtuple(node["name"], node["keys"], rename=True)(*children)
+        return _named_tuple(node["name"], tuple(node["keys"]), children)
     kind = {"list": list, "tuple": tuple, "dict": dict, "ordered": collections.OrderedDict}[node["type"]]
     return kind(zip(node["keys"], children, strict=True) if "keys" in node else children)

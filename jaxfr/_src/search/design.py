@@ -42,9 +42,8 @@ def place(box: Box, u: jax.Array, reach: jax.Array | float = FIRST_REACH) -> jax
     near, far = jnp.where(lower >= 0, lower, upper), jnp.where(lower >= 0, upper, lower)
     by_log = jnp.where(near == 0, scale < LOG_SHARE_FROM_ZERO, (scale < LOG_SHARE) & (box.log_range != 0))
     log_ratio = jnp.log(jnp.where(near == 0, SMALLEST_FROM_ZERO, near / far))
-    return box.clip(
-        jnp.where(by_log, far * jnp.exp(fraction * log_ratio), lower + fraction * (upper - lower))
-    )
+    x = jnp.where(by_log, far * jnp.exp(fraction * log_ratio), box.between(lower, upper, fraction))
+    return box.rounded(box.clip(x))
 
 
 def screen(

@@ -149,9 +149,11 @@ class Rounds:
         )
 
     def _start(self, x: jax.Array) -> Lane:
-        """Every second lane moves on a log scale, in the ranges that span decades."""
+        """Every second lane takes a descent's other manner: a log scale, or rounded steps among integers."""
         descent = descent_for(self.objective, self.direction)
-        return jax.vmap(descent.start, (None, 0, 0))(self.objective.box, x, np.arange(len(x)) % 2 == 0)
+        return jax.vmap(descent.start, (None, 0, 0, None))(
+            self.objective.box, x, np.arange(len(x)) % 2 == 0, None
+        )
 
     def _book_polish(self, tally: Tally, search: Search) -> Search:
         lanes, evidence = search.lanes, search.evidence

@@ -1,0 +1,198 @@
+"""`least_squares` and `curve_fit`. Both hand `minimize` a sum of squares that shows its residuals."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfr._src.core.box import make_box
+from jaxfr._src.core.parts import Parts
+from jaxfr._src.core.result import Result
+from jaxfr._src.core.settings import real_number
+from jaxfr._src.core.trees import PyTree, is_numeric, is_traced
+from jaxfr._src.fitting.losses import LOSSES, poisson_deviance, sum_of_squares
+from jaxfr._src.fitting.observations import Checks, Observations, observe
+from jaxfr._src.minimize import minimize, spoilt_target
+
+
+def least_squares(
+    residual: Callable[..., Any],
+    lower: PyTree,
+    upper: PyTree = None,
+    *,
+    loss: str = "linear",
+    f_scale: Any = 1.0,
+    **as_minimize: Any,
+) -> Result:
+    """Find the global minimum of a sum of squares, with uncertainties.
+
+    Args:
+      residual: `residual(x, *args)` returns an array or a pytree of them, real or complex.
+      lower, upper: the bounds, as for `minimize`.
+      loss: "linear", or SciPy's "soft_l1", "huber" or "cauchy", which resist outliers.
+      f_scale: the size of residual from which a robust loss softens.
+      **as_minimize: any other argument of `minimize`.
+
+    Returns:
+      A `Result` whose `fun` is the sum, and which has `cov`, `stderr` and `residuals`. The covariance
+      is scaled by the reduced χ².
+
+    >>> import jax.numpy as jnp, jaxfr
+    >>> fit = jaxfr.least_squares(lambda x: x - jnp.array([1.0, 2.0, 3.0, 6.0]), -10, 10)
+    >>> round(float(fit.x), 2), round(float(fit.stderr), 2)
+    (3.0, 1.08)
+    """
+    checks, has_aux = Checks(), as_minimize.pop("has_aux", False)
+    _check_model("residual", residual, loss, LOSSES, f_scale, checks)
+
+    def squares(residual: Any, f_scale: Any, x: PyTree, *args: Any, **noise: Any) -> tuple[jax.Array, Parts]:
+        residuals, aux = _with_aux(residual(x, *args, **noise), has_aux)
+        leaves = jax.tree.leaves(residuals)
+        if not all(map(is_numeric, leaves)) or not sum(map(np.size, leaves)):
+            raise TypeError(
+                f"residual must return an array of numbers, or a pytree of them; got {residuals!r}."
+            )
+        total, found = sum_of_squares(jax.tree.map(jnp.asarray, residuals), loss, f_scale)
+        return total, Parts(aux, found)
+
+    return _solve(jax.tree_util.Partial(squares, residual, 1.0 * f_scale), lower, upper, checks, as_minimize)
+
+
+def curve_fit(
+    model: Callable[..., Any],
+    xdata: PyTree,
+    ydata: Any,
+    lower: PyTree,
+    upper: PyTree = None,
+    *,
+    sigma: Any = None,
+    absolute_sigma: bool = False,
+    loss: str = "linear",
+    f_scale: Any = 1.0,
+    nan_policy: str = "raise",
+    **as_minimize: Any,
+) -> Result:
+    """Fit a model to data with no starting guess, and with error bars.
+
+    Args:
+      model: called as `model(xdata, *x)` if the bounds are vectors, and as `model(xdata, **x)` if they
+        are dicts. It returns an array like ydata.
+      xdata: an array, or any pytree such as a tuple of grids.
+      ydata: the measurements, real or complex. Masked entries are left out.
+      lower, upper: the bounds. If both are scalars, every parameter of the model gets them.
+      sigma: the standard deviation of ydata, as a number or an array, or its covariance matrix.
+      absolute_sigma: take sigma at its word, and do not scale `cov` by the reduced χ².
+      loss: as for `least_squares`, or "poisson" for counts; then `fun` is the deviance.
+      f_scale: the size of weighted residual from which a robust loss softens.
+      nan_policy: "raise", or "omit" to fit the points that are not NaN.
+      **as_minimize: any other argument of `minimize`. `args` follow the positional parameters.
+
+    Returns:
+      A `Result` with `cov`, `stderr` and `residuals`, which are (model − ydata) / sigma.
+
+    >>> import jax.numpy as jnp, jaxfr
+    >>> def decay(t, height, rate):
+    ...     return height * jnp.exp(-rate * t)
+    >>> fit = jaxfr.curve_fit(decay, [0, 1, 2, 3], [8.1, 3.9, 2.1, 0.9], [0, 0], [100, 10])
+    >>> print(f"{fit.x[1]:.2f} ± {fit.stderr[1]:.2f}")
+    0.71 ± 0.02
+    """
+    checks, has_aux = Checks(), as_minimize.pop("has_aux", False)
+    _check_model("model", model, loss, (*LOSSES, "poisson"), f_scale, checks)
+    data = observe(xdata, ydata, sigma, nan_policy, checks)
+    if loss == "poisson":
+        if sigma is not None or np.iscomplexobj(data.ydata):
+            raise ValueError(
+                "loss='poisson' takes real counts and no sigma: counts carry their own uncertainty."
+            )
+        checks.refuse(data.ydata < 0, "ydata{} is negative, but loss='poisson' takes counts.")
+
+    names, shaping = (
+        _parameter_names(model, as_minimize.get("args", ())),
+        map(as_minimize.get, ("x0", "integrality")),
+    )
+    shaping = list(shaping)
+    layout, box = make_box(lower, upper, *shaping)
+    if layout.shapes == ((),) and layout.structure.num_nodes == 1:
+        lower = (jnp if is_traced(lower) else np).broadcast_to(lower, max(len(names), 1))
+        layout, box = make_box(lower, upper, *shaping)
+    free = (box.lower < box.upper).sum()
+    checks.refuse(
+        data.count < free, f"There are fewer points ({data.count}) than parameters ({free}) to fit."
+    )
+
+    def squares(model: Any, data: Observations, f_scale: Any, x: PyTree, *args: Any, **noise: Any) -> Any:
+        curve, aux = _with_aux(predict(model, data.xdata, x, *args, **noise), has_aux)
+        curve = _like_ydata(curve, data.ydata)
+        if loss == "poisson":
+            total, found = poisson_deviance(curve, data.ydata, True if data.present is None else data.present)
+        else:
+            errors = data.whitened(curve - data.ydata)
+            total, found = sum_of_squares(errors, loss, f_scale, data.count, bool(absolute_sigma))
+        return total, Parts(aux, found)
+
+    fun = jax.tree_util.Partial(squares, model, data, 1.0 * f_scale)
+    result = _solve(fun, lower, upper, checks, as_minimize)
+    is_vector = layout.structure.num_nodes == 1 and layout.shapes == ((layout.size,),)
+    return dataclasses.replace(
+        result, names=names[: layout.size] if is_vector and len(names) >= layout.size else None
+    )
+
+
+def predict(model: Callable[..., Any], xdata: PyTree, x: PyTree, *args: Any, **keywords: Any) -> Any:
+    """Call a model as SciPy does for a vector, as lmfit does for a dict, and with x whole for any other pytree."""
+    if isinstance(x, dict):
+        return model(xdata, *args, **x, **keywords)
+    spread = isinstance(x, tuple | list | jax.Array | np.ndarray)
+    return model(xdata, *(x if spread else [x]), *args, **keywords)
+
+
+def _solve(
+    fun: Callable[..., Any], lower: PyTree, upper: PyTree, checks: Checks, options: dict[str, Any]
+) -> Result:
+    target = spoilt_target(options.pop("target", None), checks.failed)
+    return minimize(fun, lower, upper, has_aux=True, target=target, **options)
+
+
+def _check_model(
+    name: str, fun: Any, loss: Any, losses: tuple[str, ...], f_scale: Any, checks: Checks
+) -> None:
+    if not callable(fun):
+        raise TypeError(f"{name} must be a function; got {fun!r}.")
+    if loss not in losses:
+        where = " It needs the counts themselves, so use curve_fit." if loss == "poisson" else ""
+        raise ValueError(f"loss must be one of {', '.join(losses)}; got {loss!r}.{where}")
+    scale = f_scale if is_traced(f_scale) else real_number("f_scale", f_scale)
+    checks.refuse((scale <= 0) | (scale == np.inf), "f_scale must be positive and finite.")
+
+
+def _with_aux(output: Any, has_aux: bool) -> tuple[Any, PyTree]:
+    if has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
+        raise TypeError("With has_aux=True, the function must return a pair: (output, aux).")
+    return tuple(output) if has_aux else (output, None)
+
+
+def _like_ydata(curve: Any, ydata: jax.Array) -> jax.Array:
+    curve = jnp.asarray(curve)
+    if jnp.iscomplexobj(curve) and not jnp.iscomplexobj(ydata):
+        raise TypeError("The model is complex, but ydata is real. Return its real part or its modulus.")
+    if curve.shape == ydata.shape or curve.ndim == 0:
+        return jnp.broadcast_to(curve, ydata.shape)
+    raise ValueError(
+        f"The model returned shape {curve.shape}, but ydata has shape {ydata.shape}. Give them one shape: "
+        "broadcasting would compare each prediction with every measurement."
+    )
+
+
+def _parameter_names(model: Callable[..., Any], args: Any) -> tuple[str, ...]:
+    """The model's positional parameters between xdata and `args`."""
+    try:
+        parameters = list(inspect.signature(model).parameters.values())[1:]
+    except (TypeError, ValueError):
+        return ()
+    names = tuple(p.name for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD))
+    return names[: len(names) - (len(args) if isinstance(args, tuple) else 1)]

@@ -1,0 +1,63 @@
+"""The losses ρ(z) of a squared residual z, as SciPy defines them, and the Poisson deviance."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxfr._src.core.parts import Squares
+from jaxfr._src.core.trees import PyTree
+
+LEAST_COUNT = 0.01  # the search weighs a bin as if it expected at least this, or it could not reach zero
+
+
+def _soft_l1(z: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    root = jnp.sqrt(1 + z)
+    return 2 * z / (root + 1), 1 / root, root**-3
+
+
+def _huber(z: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    root = jnp.sqrt(jnp.where(z > 1, z, 1))
+    return jnp.where(z > 1, 2 * root - 1, z), 1 / root, (z <= 1).astype(z.dtype)
+
+
+def _cauchy(z: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    return jnp.log1p(z), 1 / (1 + z), (1 - z) / (1 + z) ** 2
+
+
+# Each gives ρ; ρ′, the weight of reweighted least squares; and ρ′ + 2z·ρ″, that of the true curvature.
+ROBUST: dict[str, Callable[[jax.Array], Any]] = {"soft_l1": _soft_l1, "huber": _huber, "cauchy": _cauchy}
+LOSSES = ("linear", *ROBUST)
+
+
+def sum_of_squares(
+    residuals: PyTree, loss: str, f_scale: Any, count: Any = None, absolute: bool = False
+) -> tuple[jax.Array, Squares]:
+    """A complex residual is two real ones. `count` is of the real ones that are no gaps; by default all."""
+    leaves = [jnp.ravel(leaf) for leaf in jax.tree.leaves(residuals)]
+    errors = jnp.concatenate(
+        [part for a in leaves for part in ((a.real, a.imag) if jnp.iscomplexobj(a) else (a,))]
+    )
+    errors = errors.astype(jnp.result_type(errors, float))
+    known = jnp.asarray(len(errors) if count is None else count, jnp.int32), jnp.asarray(absolute), residuals
+    if loss == "linear":
+        one = jnp.ones((), errors.dtype)
+        return jnp.sum(errors**2), Squares(errors, one, one, *known)
+    rho, weights, information = ROBUST[loss]((errors / f_scale) ** 2)
+    information = jnp.maximum(information, jnp.finfo(errors.dtype).eps)
+    return f_scale**2 * jnp.sum(rho), Squares(errors, weights, information, *known)
+
+
+def poisson_deviance(expected: jax.Array, counts: jax.Array, present: Any) -> tuple[jax.Array, Squares]:
+    """Twice the log-likelihood ratio. Its residuals are the signed roots of its terms."""
+    some, errors = present & (counts > 0), jnp.where(present, expected - counts, 0)
+    relative = jnp.where(some, errors / jnp.where(some, counts, 1), 0)
+    terms = 2 * jnp.where(some, counts * (relative - jnp.log1p(relative)), errors)
+    terms = jnp.where(present & (expected < 0), jnp.inf, terms)
+    residuals = jnp.sign(errors) * jnp.sqrt(jnp.where(terms > 0, terms, 1)) * (terms > 0)
+    weights = jnp.where(present, 1 / jnp.maximum(expected, LEAST_COUNT), 0)
+    information = jnp.where(present & (expected > 0), 1 / jnp.where(expected > 0, expected, 1), 0)
+    count = jnp.sum(jnp.broadcast_to(present, errors.shape), dtype=jnp.int32)
+    flat = (jnp.ravel(a) for a in (errors, weights, information))
+    return jnp.sum(terms), Squares(*flat, count, jnp.asarray(True), residuals)
