@@ -23,7 +23,9 @@ def invert(hessian: Operator, free: jax.Array, dtype: jnp.dtype, chunk_size: int
         matrix = jax.lax.map(
             hessian, jnp.eye(len(free), dtype=dtype), batch_size=min(chunk_size or 32, len(free))
         )
-        return _dense(jax.lax.stop_gradient(matrix), free)
+        # The products become columns, as eigh stores them. As rows, XLA on a CPU carries eigh's layout
+        # back into fun, where an FFT fails on it.
+        return _dense(jax.lax.stop_gradient(matrix.T), free)
     return _iterative(hessian, free, dtype)
 
 
