@@ -13,9 +13,9 @@ from experiments import suites
 from experiments.report import OUT, geometric_mean, publish, table
 from jaxfr._src.core.settings import traced
 from jaxfr._src.solvers.memetic.moves import MOVES
-from jaxfr._src.solvers.memetic.scouts import SCOUTS
+from jaxfr._src.solvers.memetic.probes import PROBES
 
-PARTS = (*MOVES, *SCOUTS)
+PARTS = (*(move.__name__ for move in MOVES), *PROBES)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Without(jaxfr.Memetic):
 
     part: float = traced(-1.0)
 
-    def _allowed(self) -> jax.Array:
+    def _allowed(self, objective: jaxfr.Objective) -> jax.Array:
         return jnp.arange(len(PARTS)) != self.part
 
 

@@ -1,6 +1,6 @@
 """jaxfr beside its peers, on whichever device JAX finds: python -m experiments.benchmark.
 
-Run it on a quiet machine. It takes about half an hour; --only picks parts.
+Run it on a quiet machine. It takes over an hour; --only picks parts.
 """
 
 import argparse
@@ -8,22 +8,32 @@ from pathlib import Path
 
 import jax
 
-from experiments.benchmarks import hard_problems, many_fits, overheads, resources
+from experiments.benchmarks import (
+    constrained,
+    curve_fits,
+    hard_problems,
+    many_fits,
+    mapping,
+    overheads,
+    resources,
+)
 from experiments.report import OUT, machine, publish
 
 
 def main() -> None:
     parts = {
         "fits": many_fits.measure,
+        "curves": lambda: curve_fits.measure(options.nist),
+        "constrained": constrained.measure,
+        "map": mapping.measure,
         "overheads": overheads.measure,
         "resources": resources.measure,
-        "hard": lambda: hard_problems.measure(options.nist, options.keys, options.seconds, options.out),
+        "hard": lambda: hard_problems.measure(options.nist, options.keys, options.out),
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
     parser.add_argument("--nist", type=Path, help="the folder of NIST's .dat files")
     parser.add_argument("--keys", type=int, default=3, help="runs for each hard problem")
-    parser.add_argument("--seconds", type=float, default=2, help="the time limit of one such run")
     parser.add_argument("--out", type=Path, default=OUT)
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)

@@ -1,6 +1,5 @@
 """Sets of problems with known minima. All need float64."""
 
-import dataclasses
 import math
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -11,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxfr
+from experiments import nist
 from jaxfr import problems
 from jaxfr.problems import Problem
 
@@ -35,8 +35,9 @@ class Task(NamedTuple):
 def tasks(names: list[str], nist_folder: Path | None, seed: int = 0) -> Iterator[Task]:
     for name in names:
         if name == "nist":
-            for problem in nist(nist_folder):
-                yield Task(name, problem, problem.minimum * (1 + 1e-6), 100_000)
+            for fit in nist.regressions(nist_folder):
+                problem = Problem(fit.name, fit.squares, fit.lower, fit.upper, fit.minimum)
+                yield Task(name, problem, fit.minimum * nist.SOLVED, 100_000)
         else:
             make = {"rotated": rotated, "shifted": shifted, "rugged": rugged, "bbob": bbob}[name]
             cap = 300_000 if name == "rugged" else 100_000
@@ -106,71 +107,3 @@ def bbob(seed: int) -> Iterator[Problem]:
     for name in bbob_fns:
         source = BBOBProblem(name, 10, seed=seed)
         yield _cube(name, forward_mode(source), 10, -5, 5, float(source.f_opt))
-
-
-def _enso(b: jax.Array, t: np.ndarray) -> jax.Array:
-    phases = 2 * math.pi * t / jnp.stack([12.0, b[3], b[6]])[:, None]
-    return b[0] + b[1::3] @ jnp.cos(phases) + b[2::3] @ jnp.sin(phases)
-
-
-def _gauss3(b: jax.Array, t: np.ndarray) -> jax.Array:
-    bumps = jnp.exp(-jnp.square((t - b[3::3, None]) / b[4::3, None]))
-    return b[0] * jnp.exp(-t * b[1]) + b[2::3] @ bumps
-
-
-_REGRESSIONS: dict[str, Callable[..., jax.Array]] = {
-    "BoxBOD": lambda b, t: -b[0] * jnp.expm1(-t * b[1]),
-    "Eckerle4": lambda b, t: jnp.exp(-jnp.square((t - b[2]) / b[1]) / 2) * b[0] / b[1],
-    "ENSO": _enso,
-    "Gauss3": _gauss3,
-    "Lanczos3": lambda b, t: b[::2] @ jnp.exp(-b[1::2, None] * t),
-    "MGH09": lambda b, t: b[0] * t * (t + b[1]) / (t * (t + b[2]) + b[3]),
-    "MGH10": lambda b, t: jnp.exp(b[1] / (b[2] + t)) * b[0],
-    "Rat43": lambda b, t: b[0] * (1 + jnp.exp(b[1] - t * b[2])) ** (-1 / b[3]),
-    "Thurber": lambda b, t: jnp.polyval(b[3::-1], t) / (1 + t * jnp.polyval(b[:3:-1], t)),
-}
-
-
-def nist(folder: Path | None) -> Iterator[Problem]:
-    """Nine of NIST's Statistical Reference Datasets for nonlinear regression, from their .dat files.
-
-    A parameter's box reaches a decade beyond the file's two starts and its certified value.
-    """
-    if folder is None:
-        print("Skipping the NIST problems: pass --nist with the folder of their .dat files.")
-        return
-    for name, model in _REGRESSIONS.items():
-        lines = [line.split() for line in (folder / f"{name}.dat").read_text().splitlines()]
-        known = np.array([words[2:5] for words in lines[:60] if len(words) == 6 and words[1] == "="], float)
-        (minimum,) = (float(words[-1]) for words in lines if words[:2] == ["Residual", "Sum"])
-        observed, t = np.array([words for words in lines[60:] if words], float).T
-        small, large = (
-            np.copysign(size, known[:, 2]) for size in (abs(known).min(1) / 10, abs(known).max(1) * 10)
-        )
-
-        def squares(b: jax.Array, model: Any = model, t: Any = t, observed: Any = observed) -> jax.Array:
-            return jnp.sum(jnp.square(model(b, t) - observed))
-
-        yield Problem(name, squares, np.minimum(small, large), np.maximum(small, large), minimum)
-
-
-@dataclasses.dataclass
-class Ringdowns:
-    """Damped oscillations with noise. A fit is solved when it is as good as the true parameters."""
-
-    count: int
-    lower = np.array([0.1, 0.0, 1.0, 0.0])  # amplitude, decay, frequency, phase
-    upper = np.array([5.0, 2.0, 40.0, 2 * math.pi])
-
-    def __post_init__(self) -> None:
-        random = np.random.default_rng(1)
-        self.times = np.sort(4 * random.random(64))
-        true = random.uniform([1, 0.1, 3, 0.5], [4, 1, 38, 5.8], (self.count, 4))
-        self.data = np.asarray(jax.vmap(self.curve)(true)) + random.normal(0, 0.1, (self.count, 64))
-        self.targets = np.asarray(jax.vmap(self.loss)(true, self.data))
-
-    def curve(self, x: jax.Array) -> jax.Array:
-        return x[0] * jnp.exp(-x[1] * self.times) * jnp.sin(x[2] * self.times + x[3])
-
-    def loss(self, x: jax.Array, observed: jax.Array) -> jax.Array:
-        return jnp.sum(jnp.square(self.curve(x) - observed))

@@ -4,7 +4,7 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from jaxfr._src.constraint import Constraint
+from jaxfr._src.core.constraint import Constraint
 from jaxfr._src.core.objective import Objective
 from jaxfr._src.core.result import Result
 from jaxfr._src.core.solver import Solver, State, Status

@@ -6,6 +6,7 @@ except ImportError as error:
     raise ImportError("Plots need matplotlib. In your clone of jaxfr, run: pip install '.[plot]'") from error
 
 from jaxfr._src.workbench.curves import convergence, share_solved
+from jaxfr._src.workbench.fit import fit
 from jaxfr._src.workbench.terrain import landscape, line_search
 
-__all__ = ["convergence", "landscape", "line_search", "share_solved"]
+__all__ = ["convergence", "fit", "landscape", "line_search", "share_solved"]

@@ -14,8 +14,10 @@ import jaxfr
 ROOT = Path(__file__).parents[1]
 SMALL_PBFRM = jaxfr.PBFRM(popsize=5, generations=8)
 QUICK = jaxfr.FletcherReeves()  # the cheapest to compile, for what does not depend on the solver
+MULTISTART = jaxfr.Multistart()
 SOLVERS = [
     jaxfr.Memetic(),
+    MULTISTART,
     SMALL_PBFRM,
     jaxfr.FletcherReeves(),
     jaxfr.SteepestDescent(),

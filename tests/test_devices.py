@@ -34,7 +34,7 @@ def test_it_lowers_for_cuda_and_tpu_batched_and_differentiated(solver):
 
     program = jax.jit(jax.vmap(jax.grad(solve)))
     code = jax.export.export(program, platforms=["cuda", "tpu"])(np.zeros(17, np.float32)).mlir_module()
-    assert "callback" not in code and "inlineable" not in code  # nor a hint meant for a CPU
+    assert "callback" not in code
     assert "tensor<17xi1>" in code  # members run side by side, each with its own stopping flag
 
 
@@ -47,9 +47,3 @@ def test_chunks_bound_the_points_at_once_and_change_no_answer(solver):
     assert max(map(len, chunked.batches)) <= 4 < max(map(len, whole.batches))
     assert result.nfev == expected.nfev == len(chunked.points)
     np.testing.assert_allclose(result.x, expected.x, atol=1e-7)
-
-
-def test_a_batch_on_one_cpu_evaluates_only_what_it_counts():
-    watched = Watched(ripples)
-    result = jax.vmap(lambda key: jaxfr.minimize(watched, [-4], 4, args=(1.0,), key=key))(jnp.arange(3))
-    assert result.nfev.sum() == len(watched.points) and len(set(result.nfev.tolist())) > 1

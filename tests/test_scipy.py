@@ -67,11 +67,6 @@ def test_options_and_tol():
         solve(jac=jac, options={"colour": 1, "max_evals": 50})
 
 
-def test_constraints_are_refused():
-    with pytest.raises(ValueError, match="no constraints"):
-        solve(constraints={"type": "eq", "fun": np.sum})
-
-
 def test_an_exception_arrives_as_itself(capfd):
     error = KeyError("the model broke")
 

@@ -1,115 +1,117 @@
-"""A thousand small global fits. Each method climbs a ladder of settings until 99% are solved."""
+"""Batches of small global fits. jaxfr has no settings; each peer climbs a ladder until 99% are solved."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import optimistix
+from scipy.stats import qmc
 
 import jaxfr
 from experiments import peers
 from experiments.benchmarks.timing import compiled, timed, warm_seconds
+from experiments.fits import FAMILIES, Fits
 from experiments.report import table
-from experiments.suites import Ringdowns
 
-FITS, SLOW_FITS = 1000, 100  # the peers, which are slower, get the first 100 (jaxopt: 25)
+FITS, ENOUGH = 512, 0.99
+# In order of cost: the points screened, the descents and their steps; and evosax's population and generations.
+SCREENINGS = [(512, 2, 12), (512, 2, 25), (1024, 4, 20), (1024, 8, 20), (2048, 32, 25)]
+EVOLUTIONS = [(32, 80), (64, 120), (128, 240)]
 
 
 class Rung(NamedTuple):
     settings: str
     solved: float  # a share
-    work: Callable[[], Any]  # does `count` fits
-    count: int
-    seconds: float  # that the work took
-    compile_seconds: float = np.nan
+    work: Callable[[], Any]
+    compile_seconds: float
 
 
-def _batched(settings: str, fit: Callable[..., Any], fits: Ringdowns, count: int) -> Rung:
-    inputs = np.arange(count), fits.data[:count]
-    program, compile_seconds = compiled(jax.vmap(fit), *inputs)
-    values, seconds = timed(program, *inputs)
-    solved = np.count_nonzero(values <= fits.targets[:count]) / count
-    return Rung(settings, solved, lambda: program(*inputs), count, seconds, compile_seconds)
+def _rung(settings: str, lowest: Callable[[jax.Array], jax.Array], fits: Fits) -> Rung:
+    """`lowest` gives the sum of squares that a method reaches on one row of data."""
+    program, compile_seconds = compiled(jax.vmap(lowest), fits.data)
+    solved = float(np.mean(timed(program, fits.data)[0] <= fits.targets))
+    return Rung(settings, solved, lambda: program(fits.data), compile_seconds)
 
 
-def _in_python(peer: Callable[..., None], scaled: peers.Scaled, fits: Ringdowns) -> Rung:
-    """No fit is told its target. So the budget is the least that would solve 99%, found with them."""
-
-    def run(i: int, target: float, cap: float) -> peers.Meter:
-        meter = peers.Meter(scaled, target, cap, seconds=5, args=(jax.device_put(fits.data[i]),))
-        meter.run(peer, i)
-        return meter
-
-    meters = [run(i, fits.targets[i], np.inf) for i in range(SLOW_FITS)]
-    cap = np.quantile([meter.cost for meter in meters], 0.99, method="inverted_cdf")
-    solved = sum(meter.solved and meter.cost <= cap for meter in meters) / len(meters)
-
-    def work() -> None:
-        for i in range(10):
-            run(i, -np.inf, cap)
-
-    return Rung(f"cost {cap:,}", solved, work, 10, timed(work)[1])
-
-
-def _first_good(ladder: Iterator[Rung]) -> Rung:
+def _first_good(ladder: Iterable[Rung]) -> Rung:
     for rung in ladder:
-        if rung.solved >= 0.99:
+        if rung.solved >= ENOUGH:
             break
     return rung
 
 
-def measure() -> str:
-    fits = Ringdowns(FITS)
-    scaled = peers.Scaled(fits.loss, fits.lower, fits.upper)
+def screened_optimistix(fits: Fits, points: int, descents: int, steps: int, observed: jax.Array) -> jax.Array:
+    """Levenberg-Marquardt from the best few points of a Sobol design, in the unit cube."""
+    cube = jnp.asarray(qmc.Sobol(len(fits.lower), rng=0).random(points))
 
-    def ours(max_evals: int | None, key: jax.Array, data: jax.Array) -> jax.Array:
-        return jaxfr.minimize(
-            fits.loss, fits.lower, fits.upper, args=(data,), key=key, max_evals=max_evals
-        ).fun
+    def residual(u: jax.Array, _: None = None) -> jax.Array:
+        return fits.residual(fits.lower + u * (fits.upper - fits.lower), observed)
 
-    def descents(starts: int, key: jax.Array, data: jax.Array) -> jax.Array:
-        return peers.jaxopt_starts(scaled, starts, 60, key, data)[0]
+    def loss(u: jax.Array) -> jax.Array:
+        return jnp.sum(residual(u) ** 2)
 
-    evolutions = [(24, 60), (32, 60), (24, 80), (32, 80), (48, 80), (64, 80), (64, 120)]
-    ladders = {
-        "jaxfr": (
-            _batched(f"max_evals={m}", functools.partial(ours, m), fits, FITS) for m in range(350, 1300, 25)
-        ),
-        "jaxfr, defaults": iter([_batched("", functools.partial(ours, None), fits, FITS)]),
-        "evosax DE": (
-            _batched(
-                f"{size} × {rounds}",
-                functools.partial(peers.evosax_de, scaled, size, rounds),
-                fits,
-                SLOW_FITS,
+    def descend(u: jax.Array) -> jax.Array:
+        solver = optimistix.LevenbergMarquardt(rtol=1e-6, atol=1e-6)
+        return loss(
+            jnp.clip(optimistix.least_squares(residual, solver, u, max_steps=steps, throw=False).value, 0, 1)
+        )
+
+    best = jax.lax.top_k(-jax.vmap(loss)(cube).astype(np.float32), descents)[
+        1
+    ]  # XLA is quick only in float32
+    return jnp.nanmin(jax.vmap(descend)(cube[best]))
+
+
+def _ours(
+    call: Callable[..., jaxfr.Result], fun: Any, solver: Any, fits: Fits, observed: jax.Array
+) -> jax.Array:
+    return call(fun, fits.lower, fits.upper, args=(observed,), solver=solver).fun
+
+
+def _family(name: str, fits: Fits) -> list[list[Any]]:
+    evolve = functools.partial(peers.evosax_de, peers.Scaled(fits.loss, fits.lower, fits.upper))
+    rivals = {
+        "Optimistix, screened": _first_good(
+            _rung(
+                "{} points, {} × {} steps".format(*s), functools.partial(screened_optimistix, fits, *s), fits
             )
-            for size, rounds in evolutions
+            for s in SCREENINGS
         ),
-        "jaxopt L-BFGS-B": (
-            _batched(f"{starts} starts", functools.partial(descents, starts), fits, SLOW_FITS // 4)
-            for starts in (24, 48)
+        "evosax DE": _first_good(
+            _rung("{} × {}".format(*s), functools.partial(evolve, *s, 0), fits) for s in EVOLUTIONS
         ),
     }
-    found = {name: _first_good(ladder) for name, ladder in ladders.items()}
-    for name in ("multistart L-BFGS-B", "dual annealing", "SciPy DE", "pycma IPOP"):
-        found[name] = _in_python(peers.PEERS[name], scaled, fits)
-    each = {name: rung.seconds / rung.count for name, rung in found.items()}
-    rivals = [name for name, rung in found.items() if "jaxfr" not in name and rung.solved >= 0.98]
-    # The machine's speed drifts, so the times that make the headline are taken again, in turns.
-    finalists = ["jaxfr", "jaxfr, defaults", *sorted(rivals, key=each.__getitem__)[:2]]
-    again = warm_seconds(*(found[name].work for name in finalists), repeats=7)
-    each |= {name: seconds / found[name].count for name, seconds in zip(finalists, again, strict=True)}
-    fastest = min(each[name] for name in rivals)
-    rows = [
+    found = {
+        f"`{call.__name__}`": (call, fun)
+        for call, fun in [(jaxfr.minimize, fits.loss), (jaxfr.least_squares, fits.residual)]
+    }
+    rungs = {
+        f"{label}, {type(solver).__name__}": _rung("", functools.partial(_ours, *way, solver, fits), fits)
+        for solver in (jaxfr.Multistart(), jaxfr.Memetic())
+        for label, way in found.items()
+    } | rivals
+    seconds = dict(zip(rungs, warm_seconds(*(rung.work for rung in rungs.values()), repeats=2), strict=True))
+    good = [rival for rival, rung in rivals.items() if rung.solved >= ENOUGH]
+    fastest = min(seconds[rival] for rival in good or rivals)
+    return [
         [
             name,
+            method,
             rung.settings,
             f"{rung.solved:.1%}",
-            1e3 * each[name],
-            fastest / each[name],
+            1e3 * seconds[method] / FITS,
+            fastest / seconds[method],
             rung.compile_seconds,
         ]
-        for name, rung in found.items()
+        for method, rung in rungs.items()
     ]
-    return table(["Method", "Settings", "Solved", "ms a fit", "Speed ÷ fastest peer's", "Compile, s"], rows)
+
+
+def measure() -> str:
+    rows = [row for name, family in FAMILIES.items() for row in _family(name, family(FITS))]
+    return table(
+        ["Family", "Method", "Settings", "Solved", "ms a fit", "Speed ÷ best peer's", "Compile, s"], rows
+    )

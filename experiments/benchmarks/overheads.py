@@ -12,15 +12,15 @@ import numpy as np
 import jaxfr
 from experiments import peers
 from experiments.benchmarks.timing import compiled, timed, warm_seconds
+from experiments.fits import ringdowns
 from experiments.report import table
-from experiments.suites import Ringdowns
 
 Line = list[Any]  # what is measured, its seconds, what it is set against, and those seconds
 
 
 def compile_time() -> Line:
     problem, times = jaxfr.problems.get("rastrigin", 10), []
-    for _ in range(5):
+    for _ in range(3):
         jax.clear_caches()
 
         def fun(x: jax.Array) -> jax.Array:
@@ -51,7 +51,7 @@ def pbfrm(n: int, iterations: int = 10) -> Line:
 
 
 def repeated_call() -> Line:
-    fits = Ringdowns(50)
+    fits = ringdowns(50)
     fun, mine, theirs = fits.loss, itertools.cycle(fits.data), itertools.cycle(fits.data)
 
     def solve(data: Any) -> Any:
@@ -71,7 +71,7 @@ def watching() -> Line:
             problem.fun, problem.lower, problem.upper, solver=solver, max_evals=max_evals, **options
         )
 
-    budget = int(10 * 100_000 / warm_seconds(lambda: solve(100_000), repeats=1)[0])
+    budget = int(3 * 100_000 / warm_seconds(lambda: solve(100_000), repeats=1)[0])
     with tempfile.TemporaryDirectory() as folder:
         times = [
             [

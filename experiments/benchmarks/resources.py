@@ -22,7 +22,7 @@ from experiments.benchmarks.timing import compiled, warm_seconds
 from experiments.report import table
 
 MEMORY_CAP = 2 * 2**30
-SOLVERS = {"PBFRM": jaxfr.PBFRM(generations=2), "Memetic(lanes=8)": jaxfr.Memetic(lanes=8)}
+SOLVERS = {"PBFRM": jaxfr.PBFRM(generations=2), "Memetic": jaxfr.Memetic()}
 
 
 def _rastrigin(n: int, key: Any, **options: Any) -> jaxfr.Result:

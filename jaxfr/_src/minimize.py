@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, Mesh
 
-from jaxfr._src.constraint import as_constraints, has_bad_limits, with_constraints
 from jaxfr._src.core.box import make_box
+from jaxfr._src.core.constraint import as_constraints, has_bad_limits, with_constraints
 from jaxfr._src.core.host import holding_failures
 from jaxfr._src.core.keys import key_words
 from jaxfr._src.core.model import make_model
@@ -88,9 +88,9 @@ def minimize(
     watch = _checked_watch(progress, callback, max_seconds, checkpoint)
     mesh = _checked_mesh(mesh)
     layout, box = make_box(lower, upper, x0, integrality)
-    if constraints := as_constraints(constraints):
-        fun, has_aux = with_constraints(fun, constraints, has_aux, layout.dtype), True
-        target = spoilt_target(target, has_bad_limits(constraints))
+    constraints = as_constraints(constraints)
+    fun, has_aux = with_constraints(fun, constraints, has_aux, layout.dtype)
+    target = spoilt_target(target, has_bad_limits(constraints))
     model, data = make_model(fun, layout, args, has_aux, stochastic, order=2 if is_traced(box) else 1)
     rates, solver_static = partition(solver, is_rate)
     inputs = Inputs(box, data, rates, key_words(key), _budget(max_evals), _target(target, layout.dtype))

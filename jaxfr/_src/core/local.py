@@ -11,8 +11,6 @@ from jaxfr._src.core.model import Data, Model
 from jaxfr._src.core.parts import Limits
 from jaxfr._src.core.trees import take
 
-FEW = 8  # up to this n, sums of products beat a call of the matrix library, and keep full precision
-
 
 class Linear(NamedTuple):
     """The value and the constraints, to first order."""
@@ -39,16 +37,15 @@ def gradient(model: Model, box: Box, data: Data, key: Any, x: jax.Array) -> tupl
 
 
 def gauss_newton(model: Model, box: Box, data: Data, key: Any, x: jax.Array) -> tuple[jax.Array, Any, Any]:
-    """The gradient of a sum of squares, and 2·JᵀWJ."""
+    """The gradient of a sum of squares and 2·JᵀWJ, from one product."""
 
-    def squares(x: jax.Array) -> Any:
+    def errors(x: jax.Array) -> Any:
         total, parts = model.with_parts(x, data, key)
-        return (total, parts.squares.errors), (parts.aux, parts.squares.weights)
+        return parts.squares.errors, (total, parts.aux, parts.squares.weights, parts.squares.pull)
 
-    ((total, _), (aux, weights)), (grad, columns) = jacobians.forwards(squares, x)
-    if len(x) <= FEW:
-        return total, aux, (grad, 2 * jnp.sum(columns[:, None] * (weights * columns), axis=-1))
-    return total, aux, (grad, 2 * jnp.dot(weights * columns, columns.T, precision="highest"))
+    (_, (total, aux, weights, pull)), columns = jacobians.forwards(errors, x)
+    both = 2 * jnp.dot(jnp.concatenate([pull[None], weights * columns]), columns.T, precision="highest")
+    return total, aux, (both[0].astype(x.dtype), both[1:].astype(x.dtype))
 
 
 def linear(model: Model, box: Box, data: Data, key: Any, x: jax.Array) -> tuple[jax.Array, Any, Linear]:

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxfr._src.core import local
 from jaxfr._src.core.box import Box, make_box
+from jaxfr._src.core.constraint import as_constraints, with_constraints
 from jaxfr._src.core.feasibility import Standing, feasible_only
 from jaxfr._src.core.jacobians import finite_slopes, stencil
 from jaxfr._src.core.model import Data, Model, make_model
@@ -54,11 +55,19 @@ class Objective:
 
     @staticmethod
     def of(
-        fun: Callable[..., Any], lower: PyTree, upper: PyTree, *, x0: PyTree = None, args: Any = ()
+        fun: Callable[..., Any],
+        lower: PyTree,
+        upper: PyTree,
+        *,
+        x0: PyTree = None,
+        args: Any = (),
+        constraints: Any = (),
+        integrality: PyTree = None,
     ) -> "Objective":
         """An objective for stepping a solver by hand. The arguments are those of `minimize`."""
-        layout, box = make_box(lower, upper, x0)
-        model, data = make_model(fun, layout, args, has_aux=False, stochastic=False)
+        layout, box = make_box(lower, upper, x0, integrality)
+        fun, has_aux = with_constraints(fun, as_constraints(constraints), False, layout.dtype)
+        model, data = make_model(fun, layout, args, has_aux, stochastic=False)
         return Objective(jax.tree.map(jnp.asarray, box).closed(), data, None, -jnp.inf, model)
 
     @property

@@ -12,6 +12,7 @@ class Squares(NamedTuple):
     """With J the Jacobian of `errors`, the Hessian of the value is about 2·JᵀWJ."""
 
     errors: jax.Array  # (m,), real
+    pull: jax.Array  # (m,): half the derivative of the value by each error
     weights: jax.Array  # W for the search, which is never negative; one number, or (m,)
     information: jax.Array  # W for the covariance
     count: jax.Array  # of the errors that are data, and not gaps

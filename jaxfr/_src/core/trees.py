@@ -39,10 +39,21 @@ def take(tree: T, index: Any) -> T:
 def when(condition: jax.Array, update: Callable[[T], T], state: T) -> T:
     """`update(state)` if `condition`, else `state`.
 
-    Under vmap `lax.cond` always runs its branch. A loop is skipped when no member needs it.
+    Under vmap `lax.cond` always runs its branch. This one is skipped when no member needs it.
     """
-    no = jnp.zeros((), bool)
-    return jax.lax.while_loop(lambda s: s[0], lambda s: (no, update(s[1])), (condition, state))[1]
+    return jax.lax.cond(
+        _in_any_member(condition), lambda: select(condition, update(state), state), lambda: state
+    )
+
+
+@jax.custom_batching.custom_vmap
+def _in_any_member(condition: jax.Array) -> jax.Array:
+    return condition
+
+
+@_in_any_member.def_vmap
+def _over_members(size: int, batched: Any, condition: jax.Array) -> tuple[jax.Array, bool]:
+    return _in_any_member(jnp.any(condition)), False
 
 
 def is_numeric(leaf: Any) -> bool:

@@ -8,9 +8,9 @@ from jaxfr._src.descent.conjugate import largest
 from jaxfr._src.descent.directions import Trial, dot
 from jaxfr._src.descent.linear import solve_positive
 
-FIRST_DAMPING = 1e-3  # Marquardt's
+FIRST_DAMPING = 0.3  # heavy enough that the first steps stay in the basin of their start
 EASING = 0.1  # the damping falls by at most this after a step that went as predicted
-STIFFENING, LEAST_STIFF = 4, 1e-12  # and rises by this after a refusal
+STIFFENING = 4  # and rises by this after a refusal
 
 
 class LevenbergMarquardt:

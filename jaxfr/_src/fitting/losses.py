@@ -43,10 +43,10 @@ def sum_of_squares(
     known = jnp.asarray(len(errors) if count is None else count, jnp.int32), jnp.asarray(absolute), residuals
     if loss == "linear":
         one = jnp.ones((), errors.dtype)
-        return jnp.sum(errors**2), Squares(errors, one, one, *known)
+        return jnp.sum(errors**2), Squares(errors, errors, one, one, *known)
     rho, weights, information = ROBUST[loss]((errors / f_scale) ** 2)
     information = jnp.maximum(information, jnp.finfo(errors.dtype).eps)
-    return f_scale**2 * jnp.sum(rho), Squares(errors, weights, information, *known)
+    return f_scale**2 * jnp.sum(rho), Squares(errors, weights * errors, weights, information, *known)
 
 
 def poisson_deviance(expected: jax.Array, counts: jax.Array, present: Any) -> tuple[jax.Array, Squares]:
@@ -56,8 +56,9 @@ def poisson_deviance(expected: jax.Array, counts: jax.Array, present: Any) -> tu
     terms = 2 * jnp.where(some, counts * (relative - jnp.log1p(relative)), errors)
     terms = jnp.where(present & (expected < 0), jnp.inf, terms)
     residuals = jnp.sign(errors) * jnp.sqrt(jnp.where(terms > 0, terms, 1)) * (terms > 0)
+    pull = jnp.where(some, errors / jnp.where(some, expected, 1), jnp.where(present, 1, 0))
     weights = jnp.where(present, 1 / jnp.maximum(expected, LEAST_COUNT), 0)
     information = jnp.where(present & (expected > 0), 1 / jnp.where(expected > 0, expected, 1), 0)
     count = jnp.sum(jnp.broadcast_to(present, errors.shape), dtype=jnp.int32)
-    flat = (jnp.ravel(a) for a in (errors, weights, information))
+    flat = (jnp.ravel(a) for a in (errors, pull, weights, information))
     return jnp.sum(terms), Squares(*flat, count, jnp.asarray(True), residuals)

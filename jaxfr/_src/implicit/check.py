@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxfr._src.constraint import as_constraints, with_constraints
 from jaxfr._src.core.box import Box, make_box
+from jaxfr._src.core.constraint import as_constraints, with_constraints
 from jaxfr._src.core.model import make_model
 from jaxfr._src.core.result import Result
 from jaxfr._src.core.solver import Status
@@ -52,14 +52,13 @@ def check_derivative(
     False
     """
     layout, box = make_box(lower, upper, result.x, integrality)
-    if constraints := as_constraints(constraints):
-        fun, has_aux = with_constraints(fun, constraints, has_aux, layout.dtype), True
+    fun, has_aux = with_constraints(fun, as_constraints(constraints), has_aux, layout.dtype)
     model, data = make_model(fun, layout, args, has_aux, stochastic=False, order=2)
     box, data = jax.lax.stop_gradient((jax.tree.map(jnp.asarray, box).closed(), data))
     x, eps, n = jax.lax.stop_gradient(layout.flatten(result.x)), jnp.finfo(layout.dtype).eps, layout.size
     result = jax.lax.stop_gradient(map_points(lambda _: None, result))
 
-    active = active_set(model, box, data, None, x) if constraints else None
+    active = active_set(model, box, data, None, x) if model.constrained else None
     z = x if active is None else jnp.concatenate([x, active.multipliers])
     system = optimality_system(model, box, lambda _: data, [], None, z, active)
     free, grad, bound = system.sides.free, system.gradient[:n], system.sides.lower | system.sides.upper

@@ -1,6 +1,7 @@
 """A NumPy function as an objective, called back from the compiled program."""
 
 import functools
+import threading
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -39,13 +40,20 @@ def from_numpy(fun: Callable[..., Any], jac: Jac = None) -> Callable[..., jax.Ar
 
 
 class NumpyObjective(HostFunction):
-    def __init__(self, fun: Callable[..., Any], jac: Jac) -> None:
-        self.fun, self.jac, self.has_gradient = fun, jac, bool(jac)
+    def __init__(self, fun: Callable[..., Any], jac: Jac, size: int | None = None) -> None:
+        """With a `size`, `fun` returns a vector that long, and has no `jac`."""
+        self.fun, self.jac, self.has_gradient, self.size = fun, jac, bool(jac), size
+        self._alone = threading.RLock()  # blocks of a batch call from several threads, and fun may have state
+
+    def __reduce__(self) -> Any:
+        return NumpyObjective, (self.fun, self.jac, self.size)
 
     def __call__(self, x: PyTree, *args: Any) -> jax.Array:
         self.announce()
         x = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf, float)), x)
         numbers, static = partition(args)
+        if self.size is not None:
+            return self._call_back(static, False, x, numbers)
         if not self.has_gradient:
             return self._call_back(static, False, x, numbers)[0]
 
@@ -65,7 +73,10 @@ class NumpyObjective(HostFunction):
         """One vector: the value, and then the flat gradient if it is wanted."""
         leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, (x, numbers)))
         kinds = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-        length, dtype = 1 + with_gradient * sum(leaf.size for leaf in jax.tree.leaves(x)), leaves[0].dtype
+        length, dtype = (
+            (self.size or 1) + with_gradient * sum(leaf.size for leaf in jax.tree.leaves(x)),
+            leaves[0].dtype,
+        )
 
         def on_host(*packed: Any) -> np.ndarray:
             batch = np.broadcast_shapes(*(part.shape[:-1] for part in packed))
@@ -84,8 +95,9 @@ class NumpyObjective(HostFunction):
 
     def _guarded(self, work: Callable[[], None]) -> None:
         try:
-            if self.failure is None:
-                work()
+            with self._alone:
+                if self.failure is None:
+                    work()
         except BaseException as error:
             if not self.holds_failures:
                 raise
@@ -93,6 +105,9 @@ class NumpyObjective(HostFunction):
 
     def _evaluate(self, x: PyTree, args: tuple[Any, ...], out: np.ndarray) -> None:
         value, gradient = self.fun(jax.tree.map(np.copy, x), *args), None  # fun may write to its x
+        if self.size is not None:
+            out[:] = np.ravel(value)
+            return
         if self.jac is True:
             value, gradient = value
         if value is None or np.size(value) != 1 or np.iscomplexobj(value):

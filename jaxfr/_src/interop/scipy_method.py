@@ -1,5 +1,6 @@
 """jaxfr behind SciPy's protocol for a custom method."""
 
+import collections
 import contextlib
 import dataclasses
 import inspect
@@ -12,6 +13,7 @@ import numpy as np
 from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
 from jaxfr._src.core.box import make_box
+from jaxfr._src.core.constraint import Constraint, as_constraints, is_linear
 from jaxfr._src.core.result import Result
 from jaxfr._src.core.settings import SmallBudget, real_number, whole_number
 from jaxfr._src.core.solver import Status
@@ -21,12 +23,12 @@ from jaxfr._src.interop.numpy_objective import NumpyObjective
 from jaxfr._src.minimize import minimize
 from jaxfr._src.solvers.memetic.solver import Memetic
 
-_OPTIONS = ("solver", "key", "max_evals", "target", "progress", "max_seconds", "checkpoint")
+_OPTIONS = ("solver", "key", "max_evals", "target", "progress", "max_seconds", "checkpoint", "integrality")
 _SCIPY_NAMES = {"maxfun": "max_evals", "maxfev": "max_evals", "seed": "key", "rng": "key", "disp": "progress"}
 _SEEDS = 2**31 - 1  # a key is drawn below this, which every NumPy generator can do on every platform
 
 # A compiled program belongs to its objective, so finished objectives are kept for the next call.
-_idle: dict[bool, list[NumpyObjective]] = {False: [], True: []}
+_idle: dict[tuple[bool, int | None], list[NumpyObjective]] = collections.defaultdict(list)
 
 
 def method(
@@ -47,8 +49,9 @@ def method(
     """A global search, in float64, for `scipy.optimize.minimize(..., method=jaxfr.scipy.method)`.
 
     `options` may hold `maxiter` and these arguments of `jaxfr.minimize`: `solver`, `key` (or `rng`, `seed`),
-    `max_evals` (or `maxfun`, `maxfev`), `target`, `progress` (or `disp`), `max_seconds` and
-    `checkpoint`. `tol` is the solver's `tolerance` or `stop.ftol`. Hessians are not used.
+    `max_evals` (or `maxfun`, `maxfev`), `target`, `progress` (or `disp`), `max_seconds`,
+    `checkpoint` and `integrality`. `constraints` may have any of SciPy's three forms.
+    `tol` is the solver's `tolerance` or `stop.ftol`. Hessians are not used.
 
     >>> import numpy as np, scipy.optimize, jaxfr
     >>> def ripples(x):
@@ -57,8 +60,6 @@ def method(
     >>> round(result.fun, 9)
     -2.0
     """
-    if constraints is not None and not (isinstance(constraints, list | tuple) and len(constraints) == 0):
-        raise ValueError("jaxfr takes bounds, but no constraints. Add a penalty to fun, or use SLSQP.")
     x0, options = np.atleast_1d(np.asarray(x0, float)), _known(options)
     options["solver"] = _with_tolerance(options.get("solver") or Memetic(), tol)
     limit = np.inf if maxiter is None else whole_number("maxiter", maxiter, least=0)
@@ -71,8 +72,10 @@ def method(
         answer = tell(result)
         return (isinstance(answer, bool | np.bool_) and bool(answer)) or bool(result.nit >= limit)
 
-    with jax.enable_x64(True), _objective(fun, jac, args) as objective:
-        make_box(*sides, x0)  # bad input is refused even if no search is made
+    with jax.enable_x64(True), _objective(fun, jac, args) as objective, contextlib.ExitStack() as stack:
+        make_box(*sides, x0, options.get("integrality"))  # bad input is refused even if no search is made
+        start = np.clip(x0, *sides)
+        options["constraints"] = [_on_host(one, start, stack) for one in as_constraints(constraints)]
         if limit == 0:
             return last.unsearched(x0, Status.MAX_ITER, budget)
         try:
@@ -148,12 +151,14 @@ def _teller(callback: Callable[..., Any] | None) -> Callable[[Result], Any]:
 
 
 @contextlib.contextmanager
-def _objective(fun: Callable[..., Any], jac: Any, args: tuple[Any, ...]) -> Iterator[NumpyObjective]:
-    idle = _idle[bool(jac)]
+def _objective(
+    fun: Callable[..., Any], jac: Any, args: tuple[Any, ...], size: int | None = None
+) -> Iterator[NumpyObjective]:
+    idle = _idle[bool(jac), size]
     try:
         objective = idle.pop()
     except IndexError:
-        objective = NumpyObjective(fun, jac)
+        objective = NumpyObjective(fun, jac, size)
     objective.args = args
     objective.fun = lambda x: fun(x, *args)
     objective.jac = (lambda x: jac(x, *args)) if callable(jac) else jac
@@ -164,7 +169,22 @@ def _objective(fun: Callable[..., Any], jac: Any, args: tuple[Any, ...]) -> Iter
         idle.append(objective)
 
 
+def _on_host(constraint: Constraint, x: np.ndarray, stack: contextlib.ExitStack) -> Constraint:
+    """The constraint with its function called in NumPy. One call at x tells the length of its output."""
+    if is_linear(constraint):
+        return constraint
+    size = np.size(constraint.fun(x.copy()))
+    return dataclasses.replace(
+        constraint, fun=stack.enter_context(_objective(constraint.fun, None, (), size))
+    )
+
+
 def _for_scipy(result: Result) -> OptimizeResult:
     names = ("fun", "success", "status", "nit", "nfev", "njev")
     scalars = {name: np.asarray(getattr(result, name)).item() for name in names}
+    if result.multipliers is not None:
+        scalars |= {
+            "maxcv": float(np.asarray(result.violation)),
+            "v": [np.array(v) for v in result.multipliers],
+        }
     return OptimizeResult(x=np.array(result.x), message=result.message, **scalars)

@@ -5,7 +5,6 @@ the members that still run, so an easy one does not pay for a hard one. All are 
 so what they draw from a shared key, and whatever follows from that alone, is computed once a block.
 """
 
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -18,7 +17,7 @@ from jaxfr._src.core.trees import PyTree, select, take
 from jaxfr._src.run.loop import Inputs, Loop, Run
 
 # The most members in a block, and the most bytes of their states. A CPU's block stays in its cache.
-CPU_BLOCK, CPU_BYTES = int(os.environ.get("B", 16)), 2**20
+CPU_BLOCK, CPU_BYTES = 16, 2**20
 WIDE_BLOCK, WIDE_BYTES = 4096, 2**28
 
 
@@ -83,12 +82,15 @@ def _in_blocks(loop: Loop, batched: Inputs, inputs: Inputs, whole: bool) -> PyTr
     runs = jax.vmap(loop.start, (axes,))(inputs)
     size = len(runs.nit)
     width = size if whole or loop.mesh else _block_width(runs)
-    goes_on = jax.vmap(loop.goes_on, (axes, 0))
+    goes_on, is_opening = (jax.vmap(test, (axes, 0)) for test in (loop.goes_on, loop.is_opening))
 
     def take_step(carry: Any) -> Any:
         runs, running, step = carry
         # Places beyond the last running member hold `size`: they read any member, and write to none.
-        members = jnp.nonzero(running, size=-(-size // width) * width, fill_value=size)[0].reshape(-1, width)
+        # Members past their opening go together, so that fewer blocks pay for the later steps' work.
+        order = jnp.argsort(jnp.where(running, is_opening(inputs, runs), 2))
+        members = jnp.pad(jnp.where(running[order], order, size), (0, -size % width), constant_values=size)
+        members = members.reshape(-1, width)
 
         def in_block(block: jax.Array, runs: Run) -> Run:
             at = jnp.where(members[block] < size, members[block], members[block, 0])

@@ -102,9 +102,12 @@ class Loop:
         """Take step `number`, which is `run.nit` + 1. A batch passes one number for all its members."""
         return self._on_mesh(self._step)(inputs, run, number)
 
+    def is_opening(self, inputs: Inputs, run: Run) -> Any:
+        solver = combine(inputs.rates, self.solver_static)
+        return solver._is_opening(run.state) if hasattr(solver, "_opening") else False
+
     def goes_on(self, inputs: Inputs, run: Run) -> jax.Array:
-        solver: Any = self.solver(inputs)
-        covered = solver._is_opening(run.state) if self.opening else True
+        covered = self.is_opening(inputs, run) if self.opening else True
         return _is_valid(inputs) & covered & (self._status(inputs, run) == Status.RUNNING)
 
     def ending(self, inputs: Inputs, run: Run) -> Ending:

@@ -13,7 +13,6 @@ import numpy as np
 
 from jaxfr._src.core.model import CACHED_FUNCTIONS
 from jaxfr._src.core.result import Result
-from jaxfr._src.core.trees import combine
 from jaxfr._src.run.loop import MOST_EVALS, Inputs, Loop, Run
 
 Advance = Callable[[Run, int], tuple[Run, Result]]
@@ -42,8 +41,7 @@ class Program:
 
     def stage(self, inputs: Inputs, run: Run) -> Advance:
         """The compiled `advance(run, until)` that suits this run. A step too large for the device is refused."""
-        solver = combine(inputs.rates, self.loop.solver_static)
-        advance = self._stages[hasattr(solver, "_opening") and bool(solver._is_opening(run.state))]
+        advance = self._stages[bool(self.loop.is_opening(inputs, run))]
         if advance not in self._compiled:
             usage = advance.lower(inputs, run, np.int32(0)).compile().memory_analysis()
             _refuse_beyond_memory(0 if usage is None else usage.temp_size_in_bytes)

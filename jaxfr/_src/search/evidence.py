@@ -9,7 +9,7 @@ from jaxfr._src.core.box import Box
 from jaxfr._src.descent.lane import Lane
 from jaxfr._src.search.minima import Points, rounding
 
-MOST_COPIES = 3  # equal minima share the hits, so more are wanted; but symmetric copies can be countless
+MOST_COPIES = 3  # of the best minimum raise the hits wanted; symmetric copies can be countless
 CLEAR_FALL = 10  # tolerances: a descent that fell by this many did not start on a plateau
 
 
@@ -19,13 +19,14 @@ class Evidence(NamedTuple):
     tries: jax.Array  # fresh starts that have ended since it was found
     misses: jax.Array  # and since one last confirmed it
     copies: jax.Array  # listed minima that are as low
+    rivalled: jax.Array  # whether the next minimum is within |record| of it, so that it does not stand out
     lowest_start: jax.Array  # the lowest |f| at a fresh start: what tells a value from zero
     walled: jax.Array  # whether the record's descent ended against values that are not finite
 
     @staticmethod
     def none(dtype: jnp.dtype) -> "Evidence":
         inf, zero = jnp.full((), jnp.inf, dtype), jnp.zeros((), jnp.int32)
-        return Evidence(inf, zero, zero, zero, zero + 1, inf, zero > 0)
+        return Evidence(inf, zero, zero, zero, zero + 1, zero > 0, inf, zero > 0)
 
     @property
     def zero(self) -> jax.Array:
@@ -36,9 +37,10 @@ class Evidence(NamedTuple):
         """Whether `value` is the record, for all that rounding and the user's tolerance can tell."""
         return jnp.abs(value - self.record) < rounding(self.record) + self.zero + tolerance
 
-    def weight(self, wanted: int) -> jax.Array:
-        """The hits, as a share of those `wanted` for each copy of the best minimum."""
-        return self.hits.astype(self.record.dtype) / (wanted * self.copies).astype(self.record.dtype)
+    def weight(self, wanted: jax.Array | int) -> jax.Array:
+        """The hits, as a share of those `wanted`. Equal minima hint at more, which take more hits to rule out."""
+        hits, wanted, others = jnp.array([self.hits, wanted, self.copies - 1], self.record.dtype)
+        return hits / (wanted * (1 + others**2 / 2))
 
 
 def weigh(
@@ -75,5 +77,6 @@ def weigh(
         tries=jnp.where(news, 0, evidence.tries + new_tries),
         misses=jnp.where((new_hits > 0) & (hits > 1), 0, evidence.misses + new_tries),
         copies=jnp.clip(jnp.sum(best & jnp.isfinite(minima.value), dtype=jnp.int32), 1, MOST_COPIES),
+        rivalled=jnp.any(~best & (minima.value - now.record < jnp.abs(now.record))),
         walled=jnp.where(lowest <= evidence.record, lanes.walled[jnp.argmin(ends)], evidence.walled),
     ), news

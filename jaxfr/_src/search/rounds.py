@@ -21,7 +21,7 @@ from jaxfr._src.search.minima import Points, merge, rounding
 FINE = 1e-6  # for a minimum that will be listed
 ROUGH = 1e-3  # for one that trails the whole list
 HOPELESS = 1e-2  # of its gap to the value that it has to beat
-TIRED, TIRED_PER_COORDINATE = 500, 20  # ticks, after which a descent that trails is given up
+TIRED, TIRED_PER_COORDINATE = 1000, 20  # ticks, after which a descent that trails is given up
 LEADERS_STAMINA = 10  # the leader gets this many times as long
 NUDGE = 0.1  # a retest starts this share of the way to the equal minimum,
 RETURN = 0.03  # and shows its own to be isolated if it ends within this share
@@ -91,7 +91,7 @@ class Rounds:
         A lane that is done waits, and its point is still evaluated and counted.
         """
         objective, minima = self.objective, search.minima
-        descent, stamina = descent_for(objective, self.direction), TIRED + TIRED_PER_COORDINATE * objective.n
+        descent, stamina = descent_for(objective, self.direction), self._stamina
 
         def enough(tally: Tally, values: jax.Array) -> jax.Array:
             gap = values - tally.fun
@@ -116,8 +116,11 @@ class Rounds:
     def select(self, tally: Tally, search: Search, bar: Any = np.inf) -> tuple[Search, jax.Array]:
         """List and weigh the minima of the lanes that are done. Returns too whether one is a record."""
         box, lanes, fresh = self.objective.box, search.lanes, search.job == Job.FRESH.value
-        # A descent that gave up on its bar has not reached a minimum.
-        ends = Points(lanes.x, jnp.where(lanes.done & (lanes.value < bar), lanes.value, jnp.inf))
+        # A descent that tired, or gave up on its bar, has not reached a minimum.
+        reached = (lanes.value < bar) & (
+            (lanes.ticks < self._stamina) | (lanes.value < search.evidence.record)
+        )
+        ends = Points(lanes.x, jnp.where(lanes.done & reached, lanes.value, jnp.inf))
         isolated = (search.job == Job.RETEST.value) & (box.distance(lanes.x, search.anchor) < search.leeway)
         minima, doubtful, twin = merge(box, search.minima, ends, isolated, search.evidence.zero)
         evidence, news = weigh(search.evidence, box, search.minima, minima, lanes, fresh, self.tolerance)
@@ -148,6 +151,10 @@ class Rounds:
             against_wall=search.evidence.walled,
         )
 
+    @property
+    def _stamina(self) -> int:
+        return TIRED + TIRED_PER_COORDINATE * self.objective.n
+
     def _start(self, x: jax.Array) -> Lane:
         """Every second lane takes a descent's other manner: a log scale, or rounded steps among integers."""
         descent = descent_for(self.objective, self.direction)
@@ -172,7 +179,7 @@ class Rounds:
 
 
 def is_final(search: Search) -> jax.Array:
-    """Whether some lane has finished, and none is on its way below the record or polishing it."""
+    """Whether some lane has finished, and none is on its way below the record, polishing or retesting."""
     lanes = search.lanes
-    busy = ~search.free & ((lanes.value < search.evidence.record) | (search.job == Job.POLISH.value))
+    busy = ~search.free & ((lanes.value < search.evidence.record) | (search.job >= Job.POLISH.value))
     return jnp.any(search.free) & ~jnp.any(busy)

@@ -1,7 +1,6 @@
 """Screened starts and descents, with no heredity."""
 
 import dataclasses
-import os
 
 import jax
 
@@ -13,7 +12,7 @@ from jaxfr._src.search.minima import Points
 from jaxfr._src.search.rounds import Job, Rounds, Search
 
 LANES = 4  # one more than the hits wanted, so that most easy problems end with their first descents
-TICKS = int(os.environ.get("MT", 12))  # in a round: a screened start needs one or two rounds
+TICKS = 12  # in a round: a screened start needs one or two rounds
 HEAT = 127  # points screened for each start: about the work of one short descent
 HITS = 3  # descents that must agree
 GIVE_UP = 256  # starts that find nothing lower, after which it stops though none agree

@@ -12,6 +12,7 @@ from matplotlib.colors import BoundaryNorm
 from jaxfr._src.core.keys import typed_key
 from jaxfr._src.core.layout import as_rows
 from jaxfr._src.core.objective import Objective
+from jaxfr._src.core.parts import Limits
 from jaxfr._src.core.result import Result
 from jaxfr._src.core.trees import PyTree
 from jaxfr._src.descent.ray import across
@@ -27,6 +28,8 @@ def landscape(
     upper: PyTree,
     *,
     args: Any = (),
+    constraints: Any = (),
+    integrality: PyTree = None,
     paths: Sequence[Result | PyTree] = (),
     at: PyTree = None,
     coordinates: tuple[int, int] = (0, 1),
@@ -36,9 +39,11 @@ def landscape(
 
     `paths` has a population or a `Result` for each iteration, as `callback=paths.append` collects.
     The other coordinates are held `at` a point: by default the last result's best, or the centre.
+    What breaks an inequality is shaded, and an equality is a dashed line.
     """
     last = paths[-1] if len(paths) and isinstance(paths[-1], Result) else None
-    objective = Objective.of(fun, lower, upper, x0=last.x if at is None and last else at, args=args)
+    problem = {"args": args, "constraints": constraints, "integrality": integrality}
+    objective = Objective.of(fun, lower, upper, x0=last.x if at is None and last else at, **problem)
     (i, j), box = coordinates, objective.box
     if i == j or not (0 <= i < objective.n and 0 <= j < objective.n):
         raise ValueError(f"coordinates must be two of the {objective.n} that x has; got {coordinates}.")
@@ -46,11 +51,16 @@ def landscape(
     centre = (low + high) / 2 if box.guess is None else box.guess
     across_i, across_j = (jnp.linspace(low[k], high[k], GRID) for k in coordinates)
 
-    def row(height: jax.Array) -> jax.Array:
-        points = jnp.tile(centre, (GRID, 1)).at[:, i].set(across_i).at[:, j].set(height)
-        return objective.values(objective.new_tally(), points)[1]
+    def at_point(x: jax.Array) -> tuple[jax.Array, Any]:
+        value, parts = objective._model.with_parts(box.rounded(box.clip(x)), objective._data, None)
+        return value, parts.limits if parts.constraints else None
 
-    values, ax = np.ma.masked_invalid(np.asarray(jax.lax.map(row, across_j))), axes_or_new(ax)
+    def row(height: jax.Array) -> tuple[jax.Array, Any]:
+        points = jnp.tile(centre, (GRID, 1)).at[:, i].set(across_i).at[:, j].set(height)
+        return jax.vmap(at_point)(points)
+
+    values, limits = jax.device_get(jax.lax.map(row, across_j))
+    values, ax = np.ma.masked_invalid(values), axes_or_new(ax)
     # Levels of equal area show the valleys, however high the walls are.
     levels: Any = (
         np.unique(np.quantile(values.compressed(), np.linspace(0, 1, 21) ** 1.5)) if values.count() else []
@@ -58,6 +68,8 @@ def landscape(
     shading: Any = {"levels": levels, "norm": BoundaryNorm(levels, 256)} if len(levels) > 2 else {}
     contours = ax.contourf(across_i, across_j, values, cmap="viridis", **shading)
     ax.figure.colorbar(contours, ax=ax, label="f", format="%.3g")
+    if limits is not None:
+        _shade_infeasible(ax, across_i, across_j, limits)
     if len(paths):
         tracks = np.stack([_members(step) for step in paths])
         ax.plot(tracks[..., i], tracks[..., j], ".-", color="white", linewidth=0.8, markersize=4)
@@ -70,6 +82,26 @@ def landscape(
         )
     ax.set(xlabel=objective._model.layout.name(i), ylabel=objective._model.layout.name(j))
     return ax
+
+
+def _shade_infeasible(ax: Axes, across: jax.Array, up: jax.Array, limits: Limits) -> None:
+    equal = limits.lower[0, 0] == limits.upper[0, 0]
+    for miss in np.moveaxis(limits.values - limits.upper, -1, 0)[equal]:
+        if np.nanmin(miss) < 0 < np.nanmax(miss):
+            ax.contour(across, up, miss, [0], colors="white", linestyles="dashed")
+    with np.errstate(invalid="ignore"):
+        beyond = np.fmax(limits.lower - limits.values, limits.values - limits.upper)[..., ~equal]
+    worst = np.nan_to_num(np.max(beyond, axis=-1, initial=-np.inf), nan=1, posinf=1, neginf=-1)
+    if worst.max() > 0:
+        ax.contourf(
+            across,
+            up,
+            worst,
+            [np.finfo(worst.dtype).tiny, np.inf],
+            colors="white",
+            alpha=0.65,
+            hatches=["//"],
+        )
 
 
 def _members(step: Result | PyTree) -> np.ndarray:

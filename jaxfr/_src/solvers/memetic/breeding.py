@@ -58,7 +58,9 @@ def breed(
     gives_way = present[slot] & (choices[3] < ELITISM) & (population.value[rival] < population.value[slot])
     parent = jnp.where(gives_way, rival, slot)
     mean = jnp.sum(jnp.where(present[:, None], population.x / count, 0), axis=0)
-    family = Family(*population.x[jnp.stack([parent, mate, other])], mean, anywhere, genes, choices[5:])
+    family = Family(
+        *population.x[jnp.stack([parent, mate, other])], mean, anywhere, genes, choices[5:], box.integer
+    )
 
     move = jnp.where(present[parent], choose(choices[4]), 0)
     child = jax.lax.select_n(move, *(make(family) for make in moves))

@@ -16,7 +16,7 @@ from jaxfr._src.search.minima import Points
 from jaxfr._src.search.rounds import Job, Rounds, Search, is_final
 from jaxfr._src.solvers.memetic import probes
 from jaxfr._src.solvers.memetic.breeding import CHOICES, Credit, breed
-from jaxfr._src.solvers.memetic.moves import MOVES
+from jaxfr._src.solvers.memetic.moves import moves_for
 from jaxfr._src.solvers.memetic.population import Epoch, challenge, first_size
 from jaxfr._src.solvers.memetic.probes import PROBES, Probes
 
@@ -30,18 +30,20 @@ AGREEING_SMALL, AGREEING, DISSENTING = 3, 2, 12
 class Heredity(NamedTuple):
     epoch: Epoch
     parent: jax.Array  # (lanes,): the member that each lane's minimum will challenge
-    move: jax.Array  # (lanes,): an index of MOVES, or beyond them of PROBES
+    move: jax.Array  # (lanes,): an index of the moves, or beyond them of the probes
     credit: Credit
     probes: Probes
     agreeing: jax.Array  # stalled populations that found the best minimum again
     dissenting: jax.Array  # and those that did not
 
     @staticmethod
-    def begin(lanes: int, x: jax.Array) -> "Heredity":
-        zero = jnp.zeros((), jnp.int32)
+    def begin(objective: Objective, lanes: int) -> "Heredity":
+        zero, x = jnp.zeros((), jnp.int32), objective.box.lower
         epoch = Epoch(zero, zero + first_size(lanes), zero, zero)
         parent, move = np.zeros(lanes, np.int32), np.full(lanes, NO_MOVE, np.int32)
-        return Heredity(epoch, parent, move, Credit.even(len(MOVES), x.dtype), Probes.begin(x), zero, zero)
+        return Heredity(
+            epoch, parent, move, Credit.even(len(moves_for(objective)), x.dtype), Probes.begin(x), zero, zero
+        )
 
     def weight(self, objective: Objective) -> jax.Array:
         """The evidence of the restarts, on the scale of `patience`."""
@@ -50,9 +52,11 @@ class Heredity(NamedTuple):
         return twelfths.astype(objective.dtype) / DISSENTING
 
     def probe_due(self, search: Search, round_: jax.Array, allowed: jax.Array) -> jax.Array:
-        """Which probe runs in this round, if any: it needs a whole population, and a lane for its start."""
-        ready = jnp.any(search.free) & (self.epoch.started >= self.epoch.size) & allowed[len(MOVES) :]
-        return ready & probes.turn(round_) & (self.probes.rested + 1 >= jnp.floor(self.probes.wait))
+        """A probe needs a whole population. All but the cloud, which has a life of its own, need a free lane."""
+        has_lane = jnp.any(search.free) | (np.arange(len(PROBES)) == probes.CLOUD)
+        return self.probes.due(
+            round_, has_lane & (self.epoch.started >= self.epoch.size) & allowed[-len(PROBES) :]
+        )
 
 
 def propose(
@@ -72,18 +76,19 @@ def propose(
 
     def child(slot: jax.Array, anywhere: jax.Array, u: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         def choose(u: jax.Array) -> jax.Array:
-            return heredity.credit.choose(u, allowed[: len(MOVES)])
+            return heredity.credit.choose(u, allowed[: -len(PROBES)])
 
-        return breed(objective.box, population, MOVES, choose, slot, anywhere, u)
+        return breed(objective.box, population, moves_for(objective), choose, slot, anywhere, u)
 
     children = jax.vmap(child)(heredity.parent, anywhere, u[1:])
 
     runs = heredity.probe_due(search, round_, allowed)
-    rested = heredity.probes._replace(rested=heredity.probes.rested + probes.turn(round_).astype(u.dtype))
-    tally, probed, x, found = probes.probe(objective, tally, rested, population, runs, u[0], keys[1:])
+    tally, probed, x, found = probes.probe(
+        objective, tally, heredity.probes, population, round_, runs, u[0], keys[1:]
+    )
     in_use = np.arange(len(population.value), dtype=np.int32) < heredity.epoch.size
     worst = jnp.argmax(jnp.where(in_use, population.value, -jnp.inf)).astype(jnp.int32)
-    find = x[None], worst, len(MOVES) + round_ % len(PROBES)
+    find = x[None], worst, len(heredity.credit.reward) + jnp.argmax(runs).astype(jnp.int32)
     starts, *lineage = select(found & (search.queue == 0), find, children)
     parent, move = select(search.free, lineage, [heredity.parent, heredity.move])
     return tally, heredity._replace(parent=parent, move=move, probes=probed), starts
@@ -104,7 +109,7 @@ def inherit(
     leads = novel & (children.value < lead - rounds.tolerance)
     reward = jnp.where(leads, LEADERS_REWARD, novel.astype(bar.dtype))
     move = jnp.where(lanes.done & jnp.isfinite(bar), heredity.move, NO_MOVE)
-    by_probe = heredity.move[:, None] == len(MOVES) + np.arange(len(PROBES), dtype=np.int32)
+    by_probe = heredity.move[:, None] == len(heredity.credit.reward) + np.arange(len(PROBES), dtype=np.int32)
     idle = jnp.where(jnp.any(leads), 0, heredity.epoch.idle + jnp.sum(lanes.done, dtype=jnp.int32))
     heredity = heredity._replace(
         epoch=heredity.epoch._replace(idle=idle),
@@ -120,7 +125,7 @@ def _restart_if_stalled(
     objective: Objective, heredity: Heredity, search: Search, population: Points, tolerance: jax.Array
 ) -> tuple[Heredity, Search, Points]:
     """Count a stalled population as evidence, and begin a larger one that inherits nothing from it."""
-    restart = heredity.epoch.stalled & is_final(search)
+    restart = heredity.epoch.stalled(objective.box) & is_final(search)
     leader, cloud = take(population, jnp.argmin(population.value)), heredity.probes.cloud
     agrees = search.evidence.ties(leader.value, tolerance) | objective.box.same_place(
         leader.x, search.minima.x[0]

@@ -11,7 +11,8 @@ from jaxfr._src.search.minima import Points, same_depth
 
 FIRST_SIZE = 16  # members, or half the lanes if that is more
 GROWTH = 4  # each restart doubles the size, up to this many times the first
-STALL = 4  # a population has stalled after this many descents for each member with no new leader
+STALL = 6  # a population has stalled after this many descents for each member with no new leader
+STALL_AMONG_INTEGERS = 4  # times as many: every choice of integers is a minimum, and a descent does less
 
 
 class Epoch(NamedTuple):
@@ -22,9 +23,8 @@ class Epoch(NamedTuple):
     started: jax.Array  # descents begun; members take their turns as parents by this count
     idle: jax.Array  # descents ended since the leader changed
 
-    @property
-    def stalled(self) -> jax.Array:
-        return self.idle > STALL * self.size
+    def stalled(self, box: Box) -> jax.Array:
+        return self.idle > STALL * self.size * (1 if box.integer is None else STALL_AMONG_INTEGERS)
 
     def next(self, most: int) -> "Epoch":
         zero = jnp.zeros_like(self.idle)

@@ -1,6 +1,5 @@
 """Moves that spend evaluations to find one start. They take turns, more rarely while they find nothing."""
 
-import os
 from typing import Any, NamedTuple
 
 import jax
@@ -15,36 +14,40 @@ from jaxfr._src.solvers.memetic.cloud import OFFSPRING, Cloud, generation
 
 PROBES = ("scan", "sweep", "cloud")
 SCAN, SWEEP, CLOUD = range(len(PROBES))
-LINES, LINE_POINTS = 4, 64
+SCANNED, LINES = 256, 4  # a scan's points lie on this many lines, or half the time on one, for finer detail
 CELLS = 128  # of a sweep: enough for a profile with a dozen ripples
 GENERATIONS = 16  # of the cloud, in one turn
-BACK_OFF = np.array(
-    [1.5, 1.5, float(os.environ.get("CB", 1.05))]
-)  # after a vain turn, each waits this many times as long
-LONGEST_WAIT = 16.0  # turns
+BACK_OFF = 1.6  # after a vain turn, a probe waits this many times as long
+BACK_OFF_SHAPED = 1.05  # a cloud that learns its shape needs many turns before it can show anything
+LONGEST_WAIT = np.array([4, 16, 16])  # turns. A scan is cheap, and sees only a few coordinates at a time
 
 
 class Probes(NamedTuple):
     cloud: Cloud
-    wait: jax.Array  # (3,): the turns that each skips after it runs
+    wait: jax.Array  # (3,): each runs on one in this many of its turns
     rested: jax.Array  # (3,): the turns since it did
+    rough: jax.Array  # whether the cloud's bare samples beat minima, so that it takes the spare rounds too
 
     @staticmethod
     def begin(x: jax.Array) -> "Probes":
         ones = jnp.ones(len(PROBES), x.dtype)
-        return Probes(Cloud.blank(x), ones, ones)
+        return Probes(Cloud.blank(x), ones, ones, jnp.zeros((), bool))
+
+    def due(self, round_: jax.Array, able: jax.Array) -> jax.Array:
+        """Which runs, if any. All members of a batch share the round, and so whose turn it is."""
+        runs = able & _turn(round_) & (self.rested + 1 >= jnp.floor(self.wait))
+        return runs | (able & self.rough & ~jnp.any(runs) & (np.arange(len(PROBES)) == CLOUD))
 
     def reward(self, succeeded: jax.Array) -> "Probes":
         return self._replace(wait=jnp.where(succeeded, 1, self.wait))
 
 
-def turn(round_: jax.Array) -> jax.Array:
-    """Whose turn it is. All members of a batch share the round, so a block runs one probe at most."""
+def _turn(round_: jax.Array) -> jax.Array:
     return round_ % len(PROBES) == np.arange(len(PROBES), dtype=np.int32)
 
 
 def evals(objective: Objective, runs: jax.Array) -> jax.Array:
-    costs = [LINES * LINE_POINTS, CELLS * objective.evals_per_gradient, GENERATIONS * OFFSPRING]
+    costs = [SCANNED, CELLS * objective.evals_per_gradient, GENERATIONS * OFFSPRING]
     return jnp.sum(jnp.where(runs, np.array(costs, np.int32), 0), dtype=jnp.int32)
 
 
@@ -53,21 +56,15 @@ def probe(
     tally: Tally,
     probes: Probes,
     population: Points,
+    round_: jax.Array,
     runs: jax.Array,
     u: jax.Array,
     keys: jax.Array,
 ) -> tuple[Tally, Probes, jax.Array, jax.Array]:
-    """Run the probe that `runs` marks, if any. Returns too its start, and whether that is worth a descent."""
+    """Run the probe that `runs` marks, if any. Returns too its start, and whether it has one."""
     leader, record = take(population, jnp.argmin(population.value)), tally.fun
 
-    def scanned(carry: Any) -> Any:
-        tally, x, value = scan(objective, carry[0], leader, u)
-        return tally, x, value + rounding(value) < leader.value
-
-    def swept(carry: Any) -> Any:
-        return *sweep(objective, carry[0], u), ~carry[2]
-
-    def evolved(carry: Any) -> Any:
+    def evolve(carry: Any) -> Any:
         def one(carry: Any, key: jax.Array) -> tuple[Any, None]:
             tally, cloud, best = carry
             tally, cloud, found = generation(objective, tally, cloud, leader.x, key)
@@ -75,31 +72,47 @@ def probe(
 
         return jax.lax.scan(one, carry, keys)[0]
 
-    tally, x, found = when(runs[SCAN], scanned, (tally, leader.x, jnp.zeros((), bool)))
-    tally, x, found = when(runs[SWEEP], swept, (tally, x, found))
-    tally, cloud, best = when(
-        runs[CLOUD], evolved, (tally, probes.cloud, Points(x, jnp.full_like(record, jnp.inf)))
+    tally, x = when(runs[SCAN], lambda carry: scan(objective, carry[0], leader, u), (tally, leader.x))
+    tally, x = when(runs[SWEEP], lambda carry: sweep(objective, carry[0], u), (tally, x))
+    tally, cloud, best = when(runs[CLOUD], evolve, (tally, probes.cloud, Points(x, record + jnp.inf)))
+
+    worst = jnp.max(jnp.where(jnp.isfinite(population.value), population.value, -jnp.inf))
+    back_off = jnp.array(
+        [BACK_OFF, BACK_OFF, BACK_OFF**2 if cloud.shape is None else BACK_OFF_SHAPED], u.dtype
     )
-    wait = jnp.where(runs, jnp.minimum(BACK_OFF.astype(u.dtype) * probes.wait, LONGEST_WAIT), probes.wait)
-    probes = Probes(cloud, wait, jnp.where(runs, 0, probes.rested))
-    return (
-        tally,
-        probes.reward(runs & (tally.fun + rounding(tally.fun) < record)),
-        best.x,
-        found | runs[CLOUD],
+    probes = Probes(
+        cloud,
+        wait=jnp.where(runs, jnp.minimum(back_off * probes.wait, LONGEST_WAIT.astype(u.dtype)), probes.wait),
+        rested=jnp.where(runs, 0, probes.rested + _turn(round_).astype(u.dtype)),
+        rough=jnp.where(runs[CLOUD], best.value < worst, probes.rough),
     )
+    set_record = tally.fun + rounding(tally.fun) < record
+    return tally, probes.reward(runs & set_record), best.x, jnp.any(best.x != leader.x)
 
 
-def scan(
-    objective: Objective, tally: Tally, leader: Points, u: jax.Array
-) -> tuple[Tally, jax.Array, jax.Array]:
-    """The best of even points on whole lines through the leader, each along one coordinate."""
-    n, index = objective.n, np.arange(LINES * LINE_POINTS)
-    axis = (jnp.floor(n * u[-1]).astype(jnp.int32) + (index % LINES).astype(np.int32)) % n
-    fraction = (index[:, None].astype(u.dtype) + u[-2] * LINES) / len(index) % 1
-    points = jnp.where(axis[:, None] == np.arange(n, dtype=np.int32), objective.box.at(fraction), leader.x)
-    tally, values = objective.values(tally, points)
-    return tally, points[jnp.argmin(values)], jnp.min(values)
+def scan(objective: Objective, tally: Tally, leader: Points, u: jax.Array) -> tuple[Tally, jax.Array]:
+    """The leader, with each of a few coordinates moved to the lowest dip on its whole line.
+
+    A parabola through each dip's three points tells its depth, so that it can be set against a minimum.
+    """
+    n, index = objective.n, np.arange(SCANNED, dtype=np.int32)
+    length = jnp.where(u[-3] < 0.5, SCANNED, SCANNED // LINES).astype(jnp.int32)
+    line, cell = jnp.divmod(index, length)
+    moved = ((n * u[-1]).astype(jnp.int32) + line[:, None]) % n == np.arange(n, dtype=np.int32)
+
+    def at(cells: jax.Array) -> jax.Array:
+        return objective.box.at((cells + u[-2]) / length.astype(u.dtype))
+
+    tally, values = objective.values(tally, jnp.where(moved, at(cell.astype(u.dtype)[:, None]), leader.x))
+    before, after = jnp.roll(values, 1), jnp.roll(values, -1)
+    dips = (
+        (cell > 0) & (cell < length - 1) & (values < before) & (values < after) & jnp.isfinite(before + after)
+    )
+    offset = jnp.where(dips, (before - after) / (2 * (before - 2 * values + after)), 0)
+    depths = jnp.where(moved, (values - jnp.where(dips, offset * (before - after) / 4, 0))[:, None], jnp.inf)
+    best = at((cell.astype(u.dtype) + offset)[jnp.argmin(depths, axis=0)])
+    elsewhere = jnp.abs(best - leader.x) * length.astype(u.dtype) > objective.box.scale / 2
+    return tally, jnp.where((jnp.min(depths, axis=0) < leader.value) & elsewhere, best, leader.x)
 
 
 def sweep(objective: Objective, tally: Tally, u: jax.Array) -> tuple[Tally, jax.Array]:

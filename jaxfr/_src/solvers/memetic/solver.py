@@ -2,7 +2,6 @@
 
 import copy
 import dataclasses
-import os
 from typing import Any, NamedTuple
 
 import jax
@@ -16,19 +15,21 @@ from jaxfr._src.core.tally import Tally
 from jaxfr._src.core.trees import select, take, when
 from jaxfr._src.descent.choice import DIRECTIONS, SMALL
 from jaxfr._src.search import design
+from jaxfr._src.search.evidence import Evidence
 from jaxfr._src.search.minima import Points
 from jaxfr._src.search.rounds import Job, Rounds, Search
 from jaxfr._src.solvers.memetic import heredity, probes
 from jaxfr._src.solvers.memetic.heredity import NO_MOVE, Heredity
-from jaxfr._src.solvers.memetic.moves import MOVES
+from jaxfr._src.solvers.memetic.moves import moves_for
 from jaxfr._src.solvers.memetic.population import GROWTH, first_size
 
 TICKS = 8  # in a round. The first rounds have 1, 2 and 4, so that a tiny budget still buys something
 CPU_LANES, CPU_LANES_LARGE = 8, 4  # enough to hide the cost of launching a kernel, for small and large n
 WIDE_LANES, WIDE_NUMBERS = 256, 2**20  # on a GPU or TPU: the most lanes, and the most lanes × n
 OPENING_MISSES = 24  # the opening ends once this many fresh starts in a row fail to confirm the best
-FEWEST_HITS, MOST_HITS, HITS_LARGE = int(os.environ.get("FH", 10)), 48, 16
-HEAT = int(os.environ.get("HEAT", 61))  # points in a heat: prime, as a lattice needs
+# The hits wanted are n² / HITS_PER, between these two; beyond SMALL, fresh starts miss small basins anyway.
+FEWEST_HITS, MOST_HITS, HITS_PER, HITS_LARGE = 8, 48, 5, 16
+HEAT = 61  # points in a heat: prime, as a lattice needs
 
 
 class Private(NamedTuple):
@@ -78,13 +79,13 @@ class Memetic(Settings):
         if state is None:
             return tick
         now = state.private
-        probe = now.breeding & now.heredity.probe_due(now.search, now.round, self._allowed())
+        probe = now.breeding & now.heredity.probe_due(now.search, now.round, self._allowed(objective))
         screening = jnp.where(_screens(objective, now), _heats(now.search) * HEAT, 0).astype(jnp.int32)
         return _ticks(now) * tick + screening + probes.evals(objective, probe)
 
     def init(self, objective: Objective, key: jax.Array) -> State:
         rounds, lanes, x = Rounds(objective, self.direction), self._width(objective), objective.box.lower
-        now = Private(rounds.begin(lanes, self.keep), Heredity.begin(lanes, x), np.int32(0), np.True_)
+        now = Private(rounds.begin(lanes, self.keep), Heredity.begin(objective, lanes), np.int32(0), np.True_)
         population = Points.empty(GROWTH * first_size(lanes), x)
         return rounds.state(objective.new_tally(), now.search, population, now, enough=False)
 
@@ -99,7 +100,8 @@ class Memetic(Settings):
         tally, search = rounds.descend(tally, search, _ticks(now), bar)
         now, population = self._select(rounds, tally, now._replace(search=search), population, bar)
 
-        weight = now.search.evidence.weight(self._hits_wanted(objective)) + now.heredity.weight(objective)
+        evidence = now.search.evidence
+        weight = evidence.weight(self._hits_wanted(objective, evidence)) + now.heredity.weight(objective)
         state = rounds.state(tally, now.search, population, now, enough=weight >= self.patience)
         return state._replace(confirmations=jnp.maximum(state.confirmations, 1) + now.heredity.agreeing)
 
@@ -112,14 +114,14 @@ class Memetic(Settings):
         u = design.uniforms(key, lanes + _heats(search), objective)
         reach = design.reach(objective, epoch.number)
         starts = design.place(objective.box, u[:lanes], reach)
+
+        def screen(carry: Any) -> Any:
+            """Every second start is a heat's winner. The rest stay as they are: screening favours wide basins."""
+            tally, winners = design.screen(objective, carry[0], u[lanes:], HEAT, reach)
+            return tally, select(turn % 2 == 0, winners[search.queue // 2], carry[1])
+
         if objective.n <= SMALL:
-            tally, starts = jax.lax.cond(
-                _screens(objective, now),
-                lambda: _with_winners(
-                    design.screen(objective, tally, u[lanes:], HEAT, reach), starts, search, turn
-                ),
-                lambda: (tally, starts),
-            )
+            tally, starts = when(_screens(objective, now), screen, (tally, starts))
         lineage = now.heredity._replace(
             parent=jnp.where(search.free, turn % epoch.size, now.heredity.parent),
             move=jnp.where(search.lanes.done, NO_MOVE, now.heredity.move),
@@ -128,13 +130,19 @@ class Memetic(Settings):
         def breed(carry: Any) -> Any:
             tally, lineage, starts = carry
             return heredity.propose(
-                objective, tally, lineage, search, population, starts, now.round, self._allowed(), key
+                objective,
+                tally,
+                lineage,
+                search,
+                population,
+                starts,
+                now.round,
+                self._allowed(objective),
+                key,
             )
 
         if self._may_breed:
-            tally, lineage, starts = when(
-                now.breeding & jnp.any(search.free), breed, (tally, lineage, starts)
-            )
+            tally, lineage, starts = when(now.breeding, breed, (tally, lineage, starts))
         epoch = epoch._replace(started=epoch.started + jnp.sum(search.free, dtype=jnp.int32))
         return tally, now._replace(heredity=lineage._replace(epoch=epoch)), starts
 
@@ -147,10 +155,8 @@ class Memetic(Settings):
         listed = take(search.minima, slice(size))
         selected = now.heredity, search, jax.tree.map(lambda a, b: a.at[: len(b)].set(b), population, listed)
         if self._may_breed:
-            inherited = heredity.inherit(
-                rounds, now.heredity, search, population, now.search.lanes, bar, news
-            )
-            selected = select(now.opening, selected, inherited)
+            given = now.heredity, search, population, now.search.lanes, bar, news
+            selected = when(now.breeding, lambda _: heredity.inherit(rounds, *given), selected)
         lineage, search, population = selected
         opening = now.opening & (search.evidence.misses < max(OPENING_MISSES, size))
         return Private(search, lineage, now.round + 1, opening), population
@@ -164,17 +170,18 @@ class Memetic(Settings):
             lanes = min(WIDE_LANES, max(WIDE_NUMBERS // objective.n, CPU_LANES_LARGE))
         return -(-lanes // objective.devices) * objective.devices
 
-    def _hits_wanted(self, objective: Objective) -> int:
-        """More coordinates hide more small basins, until fresh starts cannot hope to hit them.
+    def _hits_wanted(self, objective: Objective, evidence: Evidence) -> jax.Array:
+        """More coordinates hide more basins. Of many lanes, the quickest are no fair sample: half must agree.
 
-        Of many lanes, the quickest to finish are no fair sample, so half of them must agree.
+        A minimum that is only the best of a crowd may be a wide decoy. It needs twice the hits, and one for each miss.
         """
-        hits = min(max(objective.n**2 // 2, FEWEST_HITS), MOST_HITS) if objective.n <= SMALL else HITS_LARGE
-        return max(hits, self._width(objective) // 2)
+        hits = min(max(objective.n**2 // HITS_PER, FEWEST_HITS), MOST_HITS) if objective.n <= SMALL else HITS_LARGE
+        in_a_crowd = jnp.minimum(2 * hits + jnp.maximum(evidence.tries - evidence.hits, 0), MOST_HITS)
+        return jnp.maximum(jnp.where(evidence.rivalled, in_a_crowd, hits), self._width(objective) // 2)
 
-    def _allowed(self) -> jax.Array:
+    def _allowed(self, objective: Objective) -> jax.Array:
         """Which moves, and then which probes, are in use. The ablation overrides it."""
-        return jnp.ones(len(MOVES) + len(probes.PROBES), bool)
+        return jnp.ones(len(moves_for(objective)) + len(probes.PROBES), bool)
 
     def _opening(self) -> "Memetic":
         """The same solver for as long as `_is_opening`, in a program that is far quicker to compile."""
@@ -207,11 +214,3 @@ def _screens(objective: Objective, now: Private) -> jax.Array:
     """Whether this round screens: only while a population is being filled, and never in the first."""
     filling = now.opening | (now.heredity.epoch.started < now.heredity.epoch.size)
     return filling & jnp.any(now.search.free) & (now.round > 0) & (objective.n <= SMALL)
-
-
-def _with_winners(
-    screened: Any, starts: jax.Array, search: Search, turn: jax.Array
-) -> tuple[Tally, jax.Array]:
-    """Every second start is a heat's winner. The rest stay unscreened, for screening favours wide basins."""
-    tally, winners = screened
-    return tally, select(turn % 2 == 0, winners[search.queue // 2], starts)

@@ -99,13 +99,16 @@ def _as_constraint(index: int, given: Any) -> Constraint:
     )
 
 
+def is_linear(constraint: Constraint) -> bool:
+    """Whether it came from a `LinearConstraint`, and so holds no code of the user's."""
+    return isinstance(constraint.fun, functools.partial) and constraint.fun.func is _product
+
+
 def _with_own_args(fun: Callable[..., Any], own: tuple[Any, ...], x: PyTree, *args: Any) -> Any:
     return fun(x, *own)
 
 
 def _product(matrix: np.ndarray, x: PyTree, *args: Any) -> Any:
-    if isinstance(x, np.ndarray):
-        return matrix @ x
     flat = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(x)])
     if matrix.shape[1] != len(flat):
         raise ValueError(
@@ -116,8 +119,10 @@ def _product(matrix: np.ndarray, x: PyTree, *args: Any) -> Any:
 
 def with_constraints(
     fun: Callable[..., Any], constraints: list[Constraint], has_aux: bool, dtype: Any
-) -> Callable[..., Any]:
-    """A function that returns (value, Parts). It is a pytree, so that new limits are not new code."""
+) -> tuple[Callable[..., Any], bool]:
+    """A function that returns (value, Parts), and its `has_aux`. As a pytree, its new limits are not new code."""
+    if not constraints or not callable(fun):
+        return fun, has_aux
 
     def constrained(fun: Any, constraints: list[Constraint], x: PyTree, *args: Any, **noise: Any) -> Any:
         value, second = split_output(fun(x, *args, **noise), has_aux)
@@ -125,7 +130,7 @@ def with_constraints(
         parts = second if isinstance(second, Parts) else Parts(second)
         return value, parts._replace(constraints=limits)
 
-    return jax.tree_util.Partial(constrained, fun, constraints)
+    return jax.tree_util.Partial(constrained, fun, constraints), True
 
 
 def _limits(index: int, constraint: Constraint, output: Any, dtype: Any) -> Limits:
