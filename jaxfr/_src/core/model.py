@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxfr._src.core.footprint import footprint
@@ -64,7 +65,9 @@ class Model:
         value, *rest = jax.core.eval_jaxpr(
             self.jaxpr.jaxpr, self.jaxpr.consts, *closed_over, x, *numbers, *keys
         )
-        return value, _as_parts(jax.tree.unflatten(jax.tree.structure(self.second), rest))
+        return jnp.asarray(value), _as_parts(
+            jax.tree.unflatten(jax.tree.structure(self.second), map(jnp.asarray, rest))
+        )
 
     def __call__(self, x: jax.Array, data: Data, key: jax.Array | None) -> tuple[jax.Array, PyTree]:
         value, parts = self.with_parts(x, data, key)

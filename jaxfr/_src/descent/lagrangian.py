@@ -29,8 +29,15 @@ GOOD = 0.25  # the damping eases after a step that gained this share of its prom
 FIRST_STIFFNESS = 30.0  # soft enough to cut across infeasible ground, which finds better basins
 SOLVED = 0.1  # the merit is minimised once a step promises this share of what the multipliers' lag costs,
 LONGEST_STAY = 8  # or after this many ticks
-MAXW = 0.0
-EACH = 0.0
+TO_BOUND, LANDING = (
+    0.9,
+    1e-4,
+)  # a step goes this share of the way to a bound until it is this near: slopes can vanish on one
+JUMP, AT_JUMP = (
+    10,
+    1e-4,
+)  # fun has jumped if a step this short raised it this many times what its slopes allow
+
 
 class _Prices(NamedTuple):
     multipliers: jax.Array
@@ -48,6 +55,7 @@ class _Merit(NamedTuple):
     damping: jax.Array
     prices: _Prices
     margin: jax.Array  # how far inside its limits each constraint aims, where something is NaN outside
+    pinned: jax.Array  # the coordinate that is held for fear of a jump in fun, or -1
     step: jax.Array
     promised: jax.Array
 
@@ -72,6 +80,7 @@ class LagrangianDescent:
             damping=FIRST_DAMPING * one,
             prices=_Prices(rows, rows + 1, FIRST_STIFFNESS * one, jnp.inf * one, jnp.int32(0)),
             margin=rows,
+            pinned=jnp.int32(-1),
             step=jnp.zeros_like(x),
             promised=one,
         )
@@ -105,10 +114,8 @@ def _advance(
     # Until fun is finite only the constraints lead, and then the descent begins afresh.
     begins = (lane.ticks == 0) | (finite & has_value & ~had_value)
     jacobian = (found.jacobian * box.scale).at[0].multiply(has_value.astype(point.dtype))
-    judge = was.penalty(limits)
-    judge = judge._replace(weights=jnp.maximum(judge.weights, MAXW * was.prices.stiffness / _lengths(jacobian)[1:] ** 2))
     fall = jnp.where(had_value, (was.outputs[0] - found.outputs[0]) / was.unit, 0)
-    gain, noise = fall - judge.rise(was.outputs[1:], limits.values), _noise(box, lane.x, was)
+    gain, noise = fall - was.penalty(limits).rise(was.outputs[1:], limits.values), _noise(box, lane.x, was)
     taken, walled = begins | (finite & (has_value | ~had_value) & (gain > -noise)), ~(finite & has_value)
 
     x, score, outputs, slopes = select(
@@ -119,6 +126,9 @@ def _advance(
     y = dot((jacobian - was.jacobian).T, jnp.concatenate([1 / was.unit[None], force]))
     eased = jnp.where(~begins & (gain + noise > GOOD * was.promised), was.damping / FACTOR, was.damping)
     braked = jnp.fmax(FACTOR * was.damping, was.promised / dot(was.step, was.step))
+    # A jump, as at a price break, would bar every step. So each coordinate in turn is held, until one was the cause.
+    explained = dot(abs(was.jacobian[0]) + abs(jacobian[0]), abs(s)) / was.unit + noise
+    pins = ~taken & (jnp.max(jnp.abs(s)) < AT_JUMP) & (-fall > JUMP * explained) & (was.pinned + 1 < len(x))
     lengths = _lengths(slopes)
     prices, stuck = _repriced(was.prices, force, lengths[1:], begins, was.promised - noise)
     now = was._replace(
@@ -128,7 +138,8 @@ def _advance(
         hessian=bfgs_update(
             was.hessian, s, y, ~begins & (taken | ~walled) & (jnp.max(jnp.abs(s)) > eps**0.75)
         ),
-        damping=jnp.where(taken, eased, braked),
+        damping=jnp.where(taken, eased, jnp.where(pins, FIRST_DAMPING, braked)),
+        pinned=was.pinned + pins.astype(jnp.int32),
         prices=prices,
         margin=_margin(was, limits, taken, walled),
     )
@@ -141,7 +152,7 @@ def _advance(
         outputs[1:],
         slopes[1:],
         penalty,
-        room(box, lane._replace(x=x)),
+        _allowed(box, lane._replace(x=x), now.pinned),
     )
     # What is left to gain: by the step, and by closing the gaps that the multipliers put a price on.
     force = penalty.force(outputs[1:])
@@ -154,6 +165,14 @@ def _advance(
     first_value = jnp.where(lane.ticks == 0, outputs[0], lane.first_value)
     now = now._replace(step=step, promised=promised)
     return Lane(x, score, first_value, lane.ticks + 1, done, jammed & walled, lane.held, now)
+
+
+def _allowed(box: Box, lane: Lane, pinned: jax.Array) -> tuple[jax.Array, jax.Array]:
+    held = jnp.arange(len(lane.x), dtype=pinned.dtype) == pinned
+    down, up = (
+        jnp.where(held, 0, jnp.where(abs(way) > LANDING, TO_BOUND * way, way)) for way in room(box, lane)
+    )
+    return down, up
 
 
 def _lengths(jacobian: jax.Array) -> jax.Array:
@@ -188,11 +207,12 @@ def _repriced(
     whether it can stiffen no more, which would lose half the digits of the step.
     """
     most, lag = jnp.finfo(force.dtype).eps ** -0.5, (force - prices.multipliers) / prices.weights
-    due = ~begins & ((promised <= SOLVED * dot(prices.weights * lag, lag)) | (prices.age + 1 >= LONGEST_STAY))
+    solved = promised <= SOLVED * dot(prices.weights * lag, lag)
+    due = ~begins & (solved | (prices.age + 1 >= LONGEST_STAY))
     miss = jnp.max(jnp.abs(lag) / slopes)
-    slow = (FACTOR * miss >= prices.miss) & (miss > 0)
+    slow = (jnp.where(solved, FACTOR * miss, miss) >= prices.miss) & (miss > 0)
     stiffness = jnp.where(slow, jnp.minimum(FACTOR * prices.stiffness, most), prices.stiffness)
-    weights = jnp.where(begins | (EACH > 0), prices.stiffness / slopes**2, prices.weights)
+    weights = jnp.where(begins, prices.stiffness / slopes**2, prices.weights)
     updated = _Prices(force, stiffness / slopes**2, stiffness, miss, jnp.zeros_like(prices.age))
     stuck = due & slow & (prices.stiffness >= most)
     return select(due, updated, prices._replace(weights=weights, age=prices.age + 1)), stuck

@@ -37,10 +37,10 @@ class Evidence(NamedTuple):
         """Whether `value` is the record, for all that rounding and the user's tolerance can tell."""
         return jnp.abs(value - self.record) < rounding(self.record) + self.zero + tolerance
 
-    def weight(self, wanted: jax.Array | int) -> jax.Array:
-        """The hits, as a share of those `wanted`. Equal minima hint at more, which take more hits to rule out."""
-        hits, wanted, others = jnp.array([self.hits, wanted, self.copies - 1], self.record.dtype)
-        return hits / (wanted * (1 + others**2 / 2))
+    def weight(self, wanted: int, least: jax.Array | int = 0) -> jax.Array:
+        """The hits, as a share of those `wanted` or the `least`. Equal minima hint at more, and raise the first."""
+        hits, others, least = jnp.array([self.hits, self.copies - 1, least], self.record.dtype)
+        return hits / jnp.maximum(wanted * (1 + others**2 / 2), least)
 
 
 def weigh(

@@ -100,8 +100,7 @@ class Memetic(Settings):
         tally, search = rounds.descend(tally, search, _ticks(now), bar)
         now, population = self._select(rounds, tally, now._replace(search=search), population, bar)
 
-        evidence = now.search.evidence
-        weight = evidence.weight(self._hits_wanted(objective, evidence)) + now.heredity.weight(objective)
+        weight = self._weight(objective, now.search.evidence) + now.heredity.weight(objective)
         state = rounds.state(tally, now.search, population, now, enough=weight >= self.patience)
         return state._replace(confirmations=jnp.maximum(state.confirmations, 1) + now.heredity.agreeing)
 
@@ -170,14 +169,20 @@ class Memetic(Settings):
             lanes = min(WIDE_LANES, max(WIDE_NUMBERS // objective.n, CPU_LANES_LARGE))
         return -(-lanes // objective.devices) * objective.devices
 
-    def _hits_wanted(self, objective: Objective, evidence: Evidence) -> jax.Array:
+    def _weight(self, objective: Objective, evidence: Evidence) -> jax.Array:
         """More coordinates hide more basins. Of many lanes, the quickest are no fair sample: half must agree.
 
         A minimum that is only the best of a crowd may be a wide decoy. It needs twice the hits, and one for each miss.
+        So does any minimum under constraints, which cut small basins out of large ones.
         """
-        hits = min(max(objective.n**2 // HITS_PER, FEWEST_HITS), MOST_HITS) if objective.n <= SMALL else HITS_LARGE
+        hits = (
+            min(max(objective.n**2 // HITS_PER, FEWEST_HITS), MOST_HITS)
+            if objective.n <= SMALL
+            else HITS_LARGE
+        )
         in_a_crowd = jnp.minimum(2 * hits + jnp.maximum(evidence.tries - evidence.hits, 0), MOST_HITS)
-        return jnp.maximum(jnp.where(evidence.rivalled, in_a_crowd, hits), self._width(objective) // 2)
+        least = jnp.where(evidence.rivalled | objective.constrained, in_a_crowd, 0)
+        return evidence.weight(hits, jnp.maximum(least, self._width(objective) // 2))
 
     def _allowed(self, objective: Objective) -> jax.Array:
         """Which moves, and then which probes, are in use. The ablation overrides it."""
