@@ -39,11 +39,14 @@ def main() -> None:
     parser.add_argument("--nist", type=Path, help="the folder of NIST's .dat files")
     parser.add_argument("--suites", nargs="+", default=["nist", "rotated", "shifted", "rugged", "bbob"])
     parser.add_argument("--keys", type=int, default=3)
+    parser.add_argument("--problems", nargs="+", help="only those whose names hold one of these words")
     parser.add_argument("--out", type=Path, default=OUT / "ablation.md")
     options = parser.parse_args()
     variants = {"nothing": Without()} | {name: Without(part=float(i)) for i, name in enumerate(PARTS) if i}
     runs: dict[str, dict[str, list[tuple[float, int]]]] = {name: {} for name in variants}
     for task in suites.tasks(options.suites, options.nist):
+        if options.problems and not any(word in task.problem.name for word in options.problems):
+            continue
         costs = {}
         for name, solver in variants.items():
             costs[name] = [cost_to_solve(task, solver, key) for key in range(options.keys)]

@@ -28,12 +28,13 @@ def main() -> None:
         "map": mapping.measure,
         "overheads": overheads.measure,
         "resources": resources.measure,
-        "hard": lambda: hard_problems.measure(options.nist, options.keys, options.out),
+        "hard": lambda: hard_problems.measure(options.nist, options.keys, options.every, options.out),
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
     parser.add_argument("--nist", type=Path, help="the folder of NIST's .dat files")
     parser.add_argument("--keys", type=int, default=3, help="runs for each hard problem")
+    parser.add_argument("--every", type=int, default=1, help="take one hard problem in this many")
     parser.add_argument("--out", type=Path, default=OUT)
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)

@@ -19,6 +19,7 @@ from experiments.report import OUT, machine, publish, table
 
 SOLVED = 1e-4
 PRINTED_ZERO = 5e-6  # the paper prints five decimals, so a run stops once its error rounds to 0
+DEFAULT_RUNS = 5
 FAIR_BUDGET = 200_000
 POLYNOMIALS = (3, 7, 8, 9, 10, 11)  # with no trigonometry, they are several times cheaper
 
@@ -43,14 +44,35 @@ def rebuilt_row(row: dict[str, str], folder: Path, most_runs: int) -> Iterator[l
     yield [dim, f"printed (popsize {row['popsize']}, m_gen {row['generations']})", "", *figures, ""]
     problem, sizes = jaxfr.problems.get(number, dim), (int(row["popsize"]), int(row["generations"]))
     solvers = {f"PBFRM {init}": jaxfr.PBFRM(*sizes, init) for init in ("uniform", "diagonal")}
-    for label, solver in {**solvers, "default": jaxfr.Memetic()}.items():
-        runs, cap = effort(number, dim, solver) if isinstance(solver, jaxfr.PBFRM) else (30, None)
+    for label, solver in solvers.items():
+        runs, cap = effort(number, dim, solver)
         options = {"tolerance": PRINTED_ZERO, "stop_at_target": True, "path": folder / f"f{number}.jsonl"}
         rows = jaxfr.study.run({label: solver}, [problem], min(runs, most_runs), max_evals=cap, **options)
         (found,) = jaxfr.study.summarise(rows)
         solved = f"{sum(run['fun'] <= problem.minimum + SOLVED for run in rows)}/{len(rows)}"
         values = [f"{found[name]:.5f}" for name in ("mean", "sd", "best", "worst")]
         yield [dim, label, solved, *values, found["nfev"], found["seconds"], f"{cap:,}" if cap else ""]
+
+
+def default_rows(rows: list[dict[str, str]], runs: int) -> Iterator[list[Any]]:
+    """The default solver on the printed problems and sizes. Those of one size share a compilation."""
+    for dim in sorted({int(row["n"]) for row in rows}):
+        problems = [jaxfr.problems.get(row["problem"], dim) for row in rows if int(row["n"]) == dim]
+
+        @jax.jit
+        def solve(
+            index: int, lower: Any, upper: Any, target: float, key: int, problems: Any = problems
+        ) -> Any:
+            def fun(x: jax.Array) -> jax.Array:
+                return jax.lax.switch(index, [problem.fun for problem in problems], x)
+
+            result = jaxfr.minimize(fun, lower, upper, target=target, key=key)
+            return result.fun, result.nfev
+
+        for i, problem in enumerate(problems):
+            limits = problem.lower, problem.upper, problem.minimum + PRINTED_ZERO
+            values, counts = np.array([solve(i, *limits, key) for key in range(runs)]).T
+            yield [problem.name, dim, f"{np.sum(values <= problem.minimum + SOLVED)}/{runs}", counts.mean()]
 
 
 def fair_row(number: int, shift: int | None, folder: Path, runs: int) -> list[Any]:
@@ -87,10 +109,17 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="three runs of the smallest row of Table 2")
     parser.add_argument("--tables", type=int, nargs="+", default=range(1, 14), help="problem numbers")
+    parser.add_argument(
+        "--default", action="store_true", help="run the default solver on the same rows instead"
+    )
     parser.add_argument("--out", type=Path, default=OUT / "paper")
     options = parser.parse_args(arguments)
     options.out.mkdir(parents=True, exist_ok=True)
     numbers, runs = ([2], 3) if options.quick else (options.tables, 30)
+    if options.default:
+        rows = [row for row in printed("tables-1-13.csv") if int(row["problem"]) in numbers]
+        lines = sorted(default_rows(rows, DEFAULT_RUNS), key=lambda line: jaxfr.problems.NAMES.index(line[0]))
+        return publish(options.out / "default.md", table(["problem", "n", "solved", "evaluations"], lines))
 
     parts = [
         "# The paper's tables, rebuilt\n",

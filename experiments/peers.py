@@ -1,11 +1,10 @@
-"""The other optimisers, each restarted until it reaches the target or runs out of cost or time.
+"""The other optimisers, each restarted until it reaches the target or runs out of cost.
 
 All get the same jitted objective, scaled to the unit cube, and exact gradients if they can use them.
 """
 
 import contextlib
 import functools
-import time
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -16,10 +15,6 @@ import jax.numpy as jnp
 import numpy as np
 from evosax.algorithms import CMA_ES, DifferentialEvolution
 from scipy import optimize
-
-with warnings.catch_warnings():
-    warnings.simplefilter("ignore")  # it announces that it is no longer maintained
-    import jaxopt
 
 HUGE = 1e100  # stands in for a value that is not finite
 SIDE = 10.0  # L-BFGS-B's first step has length 1, so it gets a cube that it does not cross at once
@@ -42,10 +37,9 @@ class Scaled:
             both = jnp.nan_to_num(jnp.append(value, grad), posinf=HUGE, neginf=-HUGE)
             return both.at[0].set(jnp.where(jnp.isfinite(value), value, HUGE))
 
-        self.n, self.smooth = len(lower), smooth
+        self.n = len(lower)
         self.value, self.packed = jax.jit(scaled), jax.jit(packed)
         self.values = jax.jit(lambda us, *args: jax.vmap(lambda u: scaled(u, *args))(us))
-        self.lbfgsb = jax.jit(functools.partial(jaxopt_starts, self), static_argnums=(0, 1))
         self.cma_rounds = jax.jit(functools.partial(_evosax_cma_rounds, self))
 
 
@@ -56,29 +50,29 @@ class _Over(Exception):
 class Meter:
     """One run: counts cost as values + 2 × gradients, and ends the run from inside the objective."""
 
-    def __init__(self, scaled: Scaled, target: float, cap: float, seconds: float, args: Any = ()) -> None:
-        self.scaled, self.target, self.cap, self.args = scaled, target, cap, args
-        self.cost, self.solved, self.deadline = 0, False, time.perf_counter() + seconds
+    def __init__(self, scaled: Scaled, target: float, cap: float) -> None:
+        self.scaled, self.target, self.cap = scaled, target, cap
+        self.cost, self.solved = 0, False
         self.record = np.inf  # the lowest polished value, which multistart keeps between its starts
 
     def charge(self, cost: int, best: float) -> None:
         self.cost += cost
         self.solved = bool(best <= self.target and self.cost <= self.cap)
-        if self.solved or self.cost > self.cap or time.perf_counter() > self.deadline:
+        if self.solved or self.cost > self.cap:
             raise _Over
 
     def value(self, u: np.ndarray) -> float:
-        value = float(np.asarray(self.scaled.value(u, *self.args)))
+        value = float(np.asarray(self.scaled.value(u)))
         self.charge(1, value)
         return value
 
     def values(self, us: Any) -> np.ndarray:
-        values = np.asarray(self.scaled.values(np.asarray(us), *self.args))
+        values = np.asarray(self.scaled.values(np.asarray(us)))
         self.charge(len(values), values.min())
         return values
 
     def value_and_grad(self, u: np.ndarray) -> tuple[float, np.ndarray]:
-        both = np.asarray(self.scaled.packed(u, *self.args))
+        both = np.asarray(self.scaled.packed(u))
         self.charge(3, both[0])
         return both[0], both[1:]
 
@@ -171,7 +165,7 @@ def evosax_cma(meter: Meter, random: np.random.Generator, restart: int) -> None:
     state, record, idle = strategy.init(jax.random.key(0), random.random(meter.scaled.n), params), np.inf, 0
     state = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
     while idle < 5 + meter.scaled.n // 5:
-        state, bests = meter.scaled.cma_rounds(state, random.integers(2**31), *meter.args)
+        state, bests = meter.scaled.cma_rounds(state, random.integers(2**31))
         bests = np.asarray(bests)
         for best in bests:
             meter.charge(CMA_POPULATION, best)
@@ -179,21 +173,6 @@ def evosax_cma(meter: Meter, random: np.random.Generator, restart: int) -> None:
             (0 if bests.min() < record - 1e-10 * abs(bests.min()) else idle + 1),
             min(record, bests.min()),
         )
-
-
-def jaxopt_starts(scaled: Scaled, starts: int, iterations: int, seed: Any, *args: Any) -> Any:
-    """The best value of vmapped L-BFGS-B descents, and the gradients that they needed."""
-    options = {"maxiter": iterations, "tol": 1e-7, "implicit_diff": False}
-    solver = jaxopt.LBFGSB(lambda v: scaled.smooth(v / SIDE, *args), **options)
-    cube = jnp.zeros(scaled.n), jnp.full(scaled.n, SIDE)
-    points = SIDE * jax.random.uniform(jax.random.key(seed), (starts, scaled.n))
-    state = jax.vmap(lambda v: solver.run(v, bounds=cube).state)(points)
-    return jnp.nanmin(state.value), jnp.sum(state.num_fun_eval)
-
-
-def jaxopt_lbfgsb(meter: Meter, random: np.random.Generator, restart: int) -> None:
-    best, gradients = meter.scaled.lbfgsb(4, 500, random.integers(2**31), *meter.args)
-    meter.charge(3 * int(gradients), float(best))
 
 
 def evosax_de(scaled: Scaled, population: int, generations: int, seed: Any, *args: Any) -> jax.Array:
@@ -218,5 +197,4 @@ PEERS = {
     "SciPy DE": differential_evolution,
     "pycma IPOP": ipop_cma,
     "evosax CMA-ES": evosax_cma,
-    "jaxopt L-BFGS-B": jaxopt_lbfgsb,
 }

@@ -2,7 +2,8 @@
 # # Batched experiments
 #
 # ## Two thousand fits in one call
-# `minimize` is an ordinary JAX function, so `vmap` turns one fit into many.
+# `minimize` is an ordinary JAX function, so `vmap` turns one fit into many. `Multistart` is the
+# solver for a batch of easy problems.
 
 # %%
 import jax
@@ -26,13 +27,13 @@ def loss(x, observed):
     return jnp.mean((wave(x) - observed) ** 2)
 
 
-def fit(observed, key):
-    return jaxfr.minimize(loss, [0, 1, 0], [3, 30, 2 * np.pi], args=(observed,), key=key, max_evals=1500)
+def fit(observed):
+    return jaxfr.minimize(loss, [0, 1, 0], [3, 30, 2 * np.pi], args=(observed,), solver=jaxfr.Multistart())
 
 
 true = random.uniform([1, 2, 0.5], [2, 29, 5.8], (2000, 3))
 data = jax.vmap(wave)(true) + random.normal(0, 0.3, (2000, 48))
-fits = jax.vmap(fit)(data, jnp.arange(2000))
+fits = jax.vmap(fit)(data)
 solved = np.mean(fits.fun <= jax.vmap(loss)(true, data))
 assert solved > 0.98
 print(f"{solved:.1%} of the fits are at least as good as the true parameters")

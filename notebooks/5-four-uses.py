@@ -18,7 +18,6 @@ jax.config.update("jax_enable_x64", True)
 # ## Sizing a truss
 # The classic ten-bar cantilever: choose the bars' areas for the least weight, with stresses under 25 ksi
 # and deflections under 2 in. Its published optimum is 5060.85 lb, with a second minimum at 5076.67 lb.
-# jaxfr takes only bounds, so the limits enter by an augmented Lagrangian: a few solves, each with new `args`.
 
 # %%
 nodes = 360.0 * np.array([[2, 1], [2, 0], [1, 1], [1, 0], [0, 1], [0, 0]])  # the last two are on the wall
@@ -30,23 +29,26 @@ stretch = (ends[:, :4, None] * (spans / lengths[:, None])[:, None]).reshape(10, 
 modulus, loads = 1e4, np.array([0, 0, 0, -100.0, 0, 0, 0, -100.0])
 
 
-def excess(areas):
-    """By what share each limit is exceeded."""
-    displacement = jnp.linalg.solve(stretch.T * (modulus * areas / lengths) @ stretch, loads)
-    stress = modulus * stretch @ displacement / lengths
-    return jnp.abs(jnp.concatenate([stress / 25, displacement / 2])) - 1
+def deflections(areas):
+    return jnp.linalg.solve(stretch.T * (modulus * areas / lengths) @ stretch, loads)
 
 
-def lagrangian(areas, prices):
-    return 0.1 * lengths @ areas + jnp.sum(jnp.maximum(prices + 1e6 * excess(areas), 0) ** 2) / 2e6
+def stresses(areas):
+    return modulus * stretch @ deflections(areas) / lengths
 
 
-prices = jnp.zeros(18)
-for _ in range(4):
-    areas = jaxfr.minimize(lagrangian, np.full(10, 0.1), 35, args=(prices,)).x
-    prices = jnp.maximum(prices + 1e6 * excess(areas), 0)
-weight = 0.1 * lengths @ areas
-assert abs(weight - 5060.85) < 0.05 and excess(areas).max() < 1e-5
+def lightest(most_deflection):
+    limits = [
+        jaxfr.Constraint(stresses, -25, 25),
+        jaxfr.Constraint(deflections, -most_deflection, most_deflection),
+    ]
+    return jaxfr.minimize(lambda areas: 0.1 * lengths @ areas, np.full(10, 0.1), 35, constraints=limits)
+
+
+allowed = np.linspace(2, 9, 15)
+trusses = jax.vmap(lightest)(allowed)
+areas, weight = trusses.x[0], trusses.fun[0]
+assert trusses.success.all() and abs(weight - 5060.85) < 0.01
 
 plt.figure(figsize=(5, 2.8), layout="constrained")
 for bar, area in zip(bars, areas, strict=True):
@@ -55,42 +57,82 @@ plt.gca().set(title=f"{weight:.2f} lb", aspect="equal", xlabel="inches")
 plt.show()
 
 # %% [markdown]
+# That `vmap` solved the truss for fifteen limits on the deflection, which gives the trade-off between
+# stiffness and weight. The multipliers give its slope at no further cost. Loosening the limit moves both
+# its sides, so the slope is minus the sum of their sizes. Once the stresses alone size the bars, the curve
+# is flat.
+
+# %%
+slopes = -np.abs(trusses.multipliers[1]).sum(axis=1)
+np.testing.assert_allclose(np.trapezoid(slopes, allowed), trusses.fun[-1] - weight, rtol=0.03)
+
+plt.figure(figsize=(5, 3.2), layout="constrained")
+plt.plot(allowed, trusses.fun, "o", label="lightest truss")
+for limit, height, slope in zip(allowed, trusses.fun, slopes, strict=True):
+    (tangent,) = plt.plot(
+        [limit - 0.2, limit + 0.2], [height - 0.2 * slope, height + 0.2 * slope], color="C1"
+    )
+tangent.set_label("slope from the multipliers")
+plt.gca().set(xlabel="deflection allowed, in", ylabel="weight, lb")
+plt.legend()
+plt.show()
+
+# %% [markdown]
 # ## An inventory policy for goods that deteriorate
 # Stock is sold at a steady rate and decays at another. It runs out after a share of each cycle, and later
-# orders wait for the next delivery. We minimise the yearly cost in closed form, and check it with
-# Nelder-Mead on a numerical simulation of the stock.
+# orders wait for the next delivery. Deliveries come a whole number of days apart, and the store holds 70
+# units. We minimise the yearly cost in closed form, and check it by trying every number of days on a
+# simulation of the stock.
 
 # %%
 demand, decay, order_cost, unit_cost, holding, waiting = 1200, 0.8, 150, 20, 4, 30
 
 
+def stock_delivered(policy):
+    return demand * jnp.expm1(decay * policy["share"] * policy["days"] / 365) / decay
+
+
 def yearly_cost(policy):
-    cycle, share = policy
-    stock_years = demand * (jnp.expm1(decay * share * cycle) - decay * share * cycle) / decay**2
+    cycle, share = policy["days"] / 365, policy["share"]
+    stock_years = (stock_delivered(policy) - demand * share * cycle) / decay
     waiting_years = demand * ((1 - share) * cycle) ** 2 / 2
     return (order_cost + (holding + decay * unit_cost) * stock_years + waiting * waiting_years) / cycle
 
 
-def simulated_cost(policy):
-    cycle, share = policy
+def simulated_cost(share, days):
+    cycle = days / 365
     backwards = integrate.solve_ivp(
         lambda t, y: [demand + decay * y[0], y[0]], (0, share * cycle), [0, 0], rtol=1e-11, atol=1e-11
     )
     delivered, stock_years = backwards.y[:, -1]
     spoiled = delivered - demand * share * cycle
     waiting_years = integrate.quad(lambda t: demand * t, 0, (1 - share) * cycle)[0]
-    return (order_cost + holding * stock_years + unit_cost * spoiled + waiting * waiting_years) / cycle
+    cost = (order_cost + holding * stock_years + unit_cost * spoiled + waiting * waiting_years) / cycle
+    return cost + 1e3 * max(delivered - 70, 0)
 
 
-policy = jaxfr.minimize(yearly_cost, [0.005, 0], [2, 1])
-check = optimize.minimize(simulated_cost, [0.3, 0.5], method="Nelder-Mead", tol=1e-8)
-np.testing.assert_allclose(policy.x, check.x, rtol=1e-4)
-print(f"order every {365 * policy.x[0]:.1f} days, in stock for {policy.x[1]:.0%}: {policy.fun:.2f} a year")
+policy = jaxfr.minimize(
+    yearly_cost,
+    {"days": 1, "share": 0},
+    {"days": 365, "share": 1},
+    constraints=[jaxfr.Constraint(stock_delivered, upper=70)],
+    integrality={"days": True, "share": False},
+    solver=jaxfr.Multistart(patience=3),
+)
+checks = {
+    days: optimize.minimize_scalar(simulated_cost, (0.1, 0.9), args=(days,)).fun for days in range(30, 60)
+}
+assert policy.x["days"] == min(checks, key=checks.get) and abs(policy.fun - min(checks.values())) < 0.01
+print(
+    f"order every {policy.x['days']:.0f} days, in stock for {policy.x['share']:.0%}: {policy.fun:.2f} a year"
+)
+print(f"room for one more unit would save {policy.multipliers[0]:.2f} a year")
 
 # %% [markdown]
 # ## A robot arm within its joint limits
-# Three links must put the hand at a point, at a given angle. `result.minima` holds each way of doing so,
-# and the law of cosines gives the same two.
+# Three links must put the hand at a point, at a given angle, and move the joints as little as they can.
+# Those are three equalities, which two poses meet. `result.minima` holds both, and the law of cosines gives
+# the same two.
 
 # %%
 links, goal, hand_angle = np.array([1.0, 0.8, 0.4]), 1.3 + 0.9j, 0.3
@@ -100,13 +142,14 @@ def joints(angles):
     return jnp.cumsum(jnp.append(0, links * jnp.exp(1j * jnp.cumsum(angles))))
 
 
-def miss(angles):
-    error = joints(angles)[-1] - goal
-    return error.real**2 + error.imag**2 + (angles.sum() - hand_angle) ** 2
+def hand(angles):
+    return jnp.stack([joints(angles)[-1].real, joints(angles)[-1].imag, angles.sum()])
 
 
-minima = jaxfr.minimize(miss, [-1.5, -2.5, -2.0], [2.5, 2.5, 2.0]).minima
-poses = np.array(sorted(minima.x[minima.fun < 1e-12].tolist()))
+pose = [goal.real, goal.imag, hand_angle]
+reach = jaxfr.Constraint(hand, pose, pose)
+minima = jaxfr.minimize(lambda a: a @ a, [-1.5, -2.5, -2.0], [2.5, 2.5, 2.0], constraints=[reach]).minima
+poses = np.array(sorted(minima.x[: minima.found].tolist()))
 
 wrist = goal - links[2] * np.exp(1j * hand_angle)
 elbow = np.array([1, -1]) * np.arccos((abs(wrist) ** 2 - links[:2] @ links[:2]) / (2 * links[0] * links[1]))
@@ -141,15 +184,12 @@ def decibels(parts):
     return -20 * jnp.log10(jnp.abs(volts + ohms * amps) / 2)
 
 
-def mismatch(parts):
-    return jnp.mean((decibels(parts) - wanted) ** 2)
-
-
 lowest = np.array([1e-11, 1e-7, 1e-11, 1e-7, 1e-11])
-parts = jaxfr.minimize(mismatch, lowest, 1e4 * lowest).x
+fit = jaxfr.least_squares(lambda parts: decibels(parts) - wanted, lowest, 1e4 * lowest)
+parts = fit.x
 theory = 2 * np.sin(np.arange(1, 10, 2) * np.pi / 10) * float(ohms) ** np.array([-1, 1, -1, 1, -1]) / corner
 # The response is so flat in the parts that a match down to rounding fixes them only to a percent or two.
-assert mismatch(parts) < 1e-20
+assert fit.fun < 1e-18
 np.testing.assert_allclose(parts, theory, rtol=3e-2)
 print("C, nF:", np.round(1e9 * parts[::2], 2), " L, µH:", np.round(1e6 * parts[1::2], 2))
 

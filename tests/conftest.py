@@ -6,7 +6,7 @@ from hypothesis import settings
 
 # The tests spend most of their time compiling, and LLVM's lighter level shortens that. XLA reads the
 # flags at the first computation. Set XLA_FLAGS, even to nothing, to test at the level that users get.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
 jax.config.update("jax_enable_x64", True)
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("quick")

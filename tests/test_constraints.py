@@ -126,9 +126,7 @@ def test_any_solver_returns_the_best_feasible_point_that_it_saw():
         watched, [-2, -2], 2, args=(2.0,), constraints=limit, solver=SMALL_PBFRM, max_evals=9000
     )
     points = watched.points
-    best = min(
-        bowl(points[i], 2.0) for i in np.argsort(-points.sum(axis=1))[:2000] if points[i] @ points[i] <= 1
-    )
+    best = np.sum((points - 2) ** 2, axis=1)[np.sum(points**2, axis=1) <= 1].min()
     assert result.violation < 1e-9 and result.fun == pytest.approx(float(best), abs=1e-8)
     assert result.nfev == len(points)
 

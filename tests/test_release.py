@@ -22,5 +22,5 @@ def test_importing_is_quiet_and_changes_no_configuration():
 def test_the_papers_tables_in_quick_mode(tmp_path):
     paper.main(["--quick", "--out", str(tmp_path)])
     text = (tmp_path / "paper-tables.md").read_text()
-    assert text.count("| 3/3 | -0.20000 |") == 3 and "| f2 | shifted |" in text
+    assert text.count("| 3/3 | -0.20000 |") == 2 and "| f2 | shifted |" in text
     assert len(paper.printed("tables-1-13.csv")) == 73

@@ -25,7 +25,7 @@ class _Over(Exception):
 
 
 class _Outputs:
-    """The cost and the limits from one jitted call, and their Jacobian from another. A point is computed once."""
+    """The cost and the limits from one jitted call, and their Jacobian from another. Each once a point."""
 
     def __init__(self, cost: Any, limits: Any) -> None:
         def both(x: jax.Array, *args: Any) -> jax.Array:
@@ -182,7 +182,7 @@ def measure() -> str:
     for name, column in (("SLSQP", 4), ("DE", 5)):
         ratios = [row[column] / row[3] for row in rows if np.isfinite([row[column], row[3]]).all()]
         means.append(
-            f"{name}'s time ÷ jaxfr's, over the {len(ratios)} that both solve: {geometric_mean(ratios):.2g}.\n"
+            f"{name}'s time ÷ jaxfr's, on {len(ratios)} that both solve: {geometric_mean(ratios):.2g}.\n"
         )
     header = [
         "Design",

@@ -1,4 +1,4 @@
-"""Warm time and cost to reach the target, one problem at a time."""
+"""The time and cost to reach the target, one problem at a time."""
 
 import functools
 import json
@@ -17,29 +17,25 @@ from experiments.report import geometric_mean, table
 Row = dict[str, Any]
 
 
-def _ours(task: suites.Task, key: int, seconds: float) -> tuple[bool, int]:
-    return task.attempt(key)
-
-
-def _theirs(peer: Any, scaled: peers.Scaled, task: suites.Task, key: int, seconds: float) -> tuple[bool, int]:
-    meter = peers.Meter(scaled, task.target, task.cap, seconds)
+def _theirs(peer: Any, scaled: peers.Scaled, task: suites.Task, key: int) -> tuple[bool, int]:
+    meter = peers.Meter(scaled, task.target, task.cap)
     meter.run(peer, key)
     return meter.solved, meter.cost
 
 
-def _runs(task: suites.Task, keys: int, limit: float) -> list[Row]:
+def _runs(task: suites.Task, keys: int) -> list[Row]:
+    """Each run gets the whole cost cap. The first is made twice if it solves, so that it is timed warm too."""
     scaled = peers.Scaled(task.problem.fun, task.problem.lower, task.problem.upper)
-    methods: dict[str, Callable[..., tuple[bool, int]]] = {"jaxfr": _ours}
+    methods: dict[str, Callable[..., tuple[bool, int]]] = {"jaxfr": suites.Task.attempt}
     methods |= {name: functools.partial(_theirs, peer, scaled) for name, peer in peers.PEERS.items()}
     rows = []
     for name, method in methods.items():
-        first = timed(method, task._replace(cap=700), keys, np.inf)[1]  # a short run, to compile
+        cold = timed(method, task, 0)
+        row = {"suite": task.suite, "problem": task.problem.name, "solver": name}
+        row["first_answer"] = cold[1] if cold[0][0] else np.inf
         for key in range(keys):
-            (solved, cost), seconds = timed(method, task, key, limit)
-            row = {"suite": task.suite, "problem": task.problem.name, "solver": name, "first_call": first}
-            rows.append(
-                row | {"solved": bool(solved and seconds <= limit), "cost_to_solve": cost, "seconds": seconds}
-            )
+            (solved, cost), seconds = timed(method, task, key) if key or cold[0][0] else cold
+            rows.append(row | {"solved": bool(solved), "cost_to_solve": cost, "seconds": seconds})
     return rows
 
 
@@ -49,10 +45,10 @@ def _typical_seconds(rows: list[Row], **which: str) -> float:
     return float(np.median([row["seconds"] if row["solved"] else np.inf for row in mine]))
 
 
-def measure(nist: Path | None, keys: int, limit: float, out: Path) -> str:
+def measure(nist: Path | None, keys: int, every: int, out: Path) -> str:
     rows = []
-    for task in suites.tasks(["nist", "rotated", "rugged"], nist):
-        rows += _runs(task, keys, limit)
+    for task in list(suites.tasks(["nist", "rotated", "rugged"], nist))[::every]:
+        rows += _runs(task, keys)
         (out / "benchmark-hard.json").write_text(json.dumps(rows))
         print(task.problem.name, flush=True)
     return report(rows, out)
@@ -71,26 +67,21 @@ def report(rows: list[Row], out: Path) -> str:
         mine = [row["solved"] for row in rows if (row["solver"], row["suite"]) == (solver, suite)]
         return f"{sum(mine)}/{len(mine)}"
 
-    def first_call(solver: str) -> float:
-        return float(np.median([row["first_call"] for row in rows if row["solver"] == solver]))
-
-    shares = [
-        [name, *(solved(name, suite) for suite in distinct("suite")), first_call(name)]
-        for name in distinct("solver")
-    ]
+    shares = [[name, *(solved(name, suite) for suite in distinct("suite"))] for name in distinct("solver")]
     races = []
     for problem in distinct("problem"):
         times = {name: _typical_seconds(rows, problem=problem, solver=name) for name in distinct("solver")}
+        firsts = {row["solver"]: row["first_answer"] for row in rows if row["problem"] == problem}
         ours, rival = times.pop("jaxfr"), min(peers.PEERS, key=times.__getitem__)
         ratio = times[rival] / ours if np.isfinite([ours, times[rival]]).all() else np.nan
-        races.append(
-            [problem, 1e3 * ours, rival if np.isfinite(times[rival]) else "none", 1e3 * times[rival], ratio]
-        )
-    ratios = [race[-1] for race in races if np.isfinite(race[-1])]
+        warm = [1e3 * ours, rival if np.isfinite(times[rival]) else "none", 1e3 * times[rival], ratio]
+        races.append([problem, *warm, firsts.pop("jaxfr"), min(firsts.values())])
+    ratios = [race[4] for race in races if np.isfinite(race[4])]
+    header = ["Problem", "jaxfr, ms", "Fastest peer", "Peer, ms", "Ratio", "First answer, s", "Any peer's, s"]
     return "\n".join(
         [
-            table(["Runs solved", *distinct("suite"), "First call, s"], shares),
-            table(["Problem", "jaxfr, ms", "Fastest peer", "Peer, ms", "Ratio"], races),
+            table(["Runs solved", *distinct("suite")], shares),
+            table(header, races),
             f"Geometric mean over the {len(ratios)} that both solve: {geometric_mean(ratios):.1f}.\n",
         ]
     )

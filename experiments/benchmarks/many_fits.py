@@ -17,7 +17,7 @@ from experiments.fits import FAMILIES, Fits
 from experiments.report import table
 
 FITS, ENOUGH = 512, 0.99
-# In order of cost: the points screened, the descents and their steps; and evosax's population and generations.
+# By cost: the points screened, the descents and their steps; and evosax's population and generations.
 SCREENINGS = [(512, 2, 12), (512, 2, 25), (1024, 4, 20), (1024, 8, 20), (2048, 32, 25)]
 EVOLUTIONS = [(32, 80), (64, 120), (128, 240)]
 

@@ -10,31 +10,24 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxfr
-from experiments import peers
-from experiments.benchmarks.timing import compiled, timed, warm_seconds
+from experiments.benchmarks.timing import timed, warm_seconds
 from experiments.fits import ringdowns
 from experiments.report import table
 
 Line = list[Any]  # what is measured, its seconds, what it is set against, and those seconds
 
 
-def compile_time() -> Line:
-    problem, times = jaxfr.problems.get("rastrigin", 10), []
-    for _ in range(3):
-        jax.clear_caches()
+def first_calls() -> Line:
+    def first_call(name: str) -> float:
+        problem = jaxfr.problems.get(name, 7)
+        return timed(lambda: jaxfr.minimize(problem.fun, problem.lower, problem.upper, max_evals=10_000))[1]
 
-        def fun(x: jax.Array) -> jax.Array:
-            return problem.fun(x)
-
-        def ours(key: Any) -> Any:
-            return jaxfr.minimize(fun, problem.lower, problem.upper, key=key)
-
-        def theirs(x: jax.Array) -> Any:
-            return peers.jaxopt.LBFGSB(fun).run(x, bounds=(problem.lower, problem.upper))
-
-        times.append([compiled(ours, 0)[1], compiled(theirs, problem.lower)[1]])
-    mine, other = np.median(times, axis=0).tolist()
-    return ["Compiling the default solver, n=10", mine, "jaxopt's L-BFGS-B", other]
+    return [
+        "A first call that ends in the opening",
+        first_call("sphere"),
+        "one that breeds",
+        first_call("rastrigin"),
+    ]
 
 
 def pbfrm(n: int, iterations: int = 10) -> Line:
@@ -85,7 +78,7 @@ def watching() -> Line:
 
 
 def measure() -> str:
-    lines = [compile_time(), pbfrm(10), pbfrm(100), repeated_call(), watching()]
+    lines = [first_calls(), pbfrm(10), pbfrm(100), repeated_call(), watching()]
     return table(
         ["Work", "Seconds", "Against", "Seconds", "Ratio"], [[*line, line[1] / line[3]] for line in lines]
     )

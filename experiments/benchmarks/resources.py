@@ -42,7 +42,7 @@ def _growth(name: str, sizes: list[int], make: Callable[[int], Any]) -> list[Any
 
 def growth() -> str:
     def batch(size: int) -> Any:
-        return lambda key: jax.vmap(lambda key: _rastrigin(10, key, max_evals=500))(key + jnp.arange(size))
+        return lambda key: jax.vmap(lambda key: _rastrigin(10, key, max_evals=2000))(key + jnp.arange(size))
 
     def population(size: int) -> Any:
         return functools.partial(_rastrigin, 10, solver=jaxfr.PBFRM(size, stop=jaxfr.Stopping(max_iter=2)))
@@ -111,7 +111,7 @@ def _apart(function: Callable[..., None], *arguments: Any) -> str:
 
 
 def measure() -> str:
-    chunks = [[size or "none", _apart(under_a_memory_cap, size)] for size in (0, 10)]
+    chunks = [[size or "default", _apart(under_a_memory_cap, size)] for size in (300, 0)]
     times = {name: [float(_apart(on_cores, count, name)) for count in (1, 2)] for name in SOLVERS}
     speed_ups = [[name, one, two, one / two] for name, (one, two) in times.items()]
     return "\n".join(

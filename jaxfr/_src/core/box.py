@@ -23,7 +23,7 @@ class Box(NamedTuple):
     lower: jax.Array
     upper: jax.Array
     guess: jax.Array | None
-    integer: jax.Array | None = None  # which coordinates take whole numbers only, if any do
+    integer: Any = None  # which coordinates take whole numbers only, if any do
 
     def rounded(self, x: jax.Array) -> jax.Array:
         return x if self.integer is None else jnp.where(self.integer, jnp.round(x), x)

@@ -120,7 +120,7 @@ def _product(matrix: np.ndarray, x: PyTree, *args: Any) -> Any:
 def with_constraints(
     fun: Callable[..., Any], constraints: list[Constraint], has_aux: bool, dtype: Any
 ) -> tuple[Callable[..., Any], bool]:
-    """A function that returns (value, Parts), and its `has_aux`. As a pytree, its new limits are not new code."""
+    """A function that returns (value, Parts), and its `has_aux`. It holds the limits as data."""
     if not constraints or not callable(fun):
         return fun, has_aux
 
@@ -154,5 +154,5 @@ def _limits(index: int, constraint: Constraint, output: Any, dtype: Any) -> Limi
     except (TypeError, ValueError):
         shapes = ", ".join(str(jnp.shape(end)) for end in ends[:2])
         raise ValueError(
-            f"constraints[{index}] returned shape {jnp.shape(jnp.asarray(output))}, but its limits have {shapes}."
+            f"constraints[{index}] returned shape {values.shape}, but its limits have {shapes}."
         ) from None

@@ -21,15 +21,16 @@ class Linear(NamedTuple):
 
 
 def value(model: Model, box: Box, data: Data, key: Any, x: jax.Array) -> tuple[jax.Array, Any, None]:
-    found = feasibility.rank(*model.with_parts(x, data, key)) if model.constrained else model(x, data, key)
-    return *found, None
+    if model.constrained:
+        return *feasibility.rank(*model.with_parts(x, data, key)), None
+    return *model(x, data, key), None
 
 
 def gradient(model: Model, box: Box, data: Data, key: Any, x: jax.Array) -> tuple[jax.Array, Any, jax.Array]:
     """At an infeasible point it is that of the worst violation, so that a descent leads back."""
     if not model.constrained:
-        found, grad = model.value_and_grad(x, data, key)
-        return *found, grad
+        (total, aux), grad = model.value_and_grad(x, data, key)
+        return total, aux, grad
     score, standing, (_, jacobian, limits) = linear(model, box, data, key, x)
     worst = jnp.argmax(feasibility.excess(limits))
     outwards = jnp.where(limits.values[worst] > limits.upper[worst], 1, -1) * jacobian[1 + worst]

@@ -96,7 +96,7 @@ class Objective:
         return self._model.constrained
 
     @property
-    def has_curvature(self) -> bool:
+    def _has_curvature(self) -> bool:
         """Whether it is a sum of squares whose Jacobian forward mode can give."""
         return self._model.parts.squares is not None and self._model.forward(
             self.box.lower, self._data, self._noise
@@ -136,7 +136,7 @@ class Objective:
     def _with_curvatures(
         self, tally: Tally, points: jax.Array
     ) -> tuple[Tally, jax.Array, jax.Array, jax.Array]:
-        """The same, and the Gauss-Newton Hessians, if it `has_curvature`."""
+        """The same, and the Gauss-Newton Hessians, if it `_has_curvature`."""
         tally, values, (grads, curvatures) = self._evaluate(local.gauss_newton, tally, points, self.n)
         return *_clean(tally, values, grads), curvatures
 
@@ -169,7 +169,7 @@ class Objective:
     def _evaluate(
         self, at_point: Callable[..., Any], tally: Tally, points: jax.Array, passes: int = 1
     ) -> tuple[Tally, jax.Array, Any]:
-        """Apply a function of `local` at each point, and count them. It holds `passes` copies of fun's arrays."""
+        """Apply a function of `local`, which holds `passes` copies of fun's arrays, at each point."""
         takes_gradient = at_point is not local.value
 
         def block(tally: Tally, points: jax.Array) -> tuple[Tally, Any]:

@@ -15,7 +15,7 @@ class Squares(NamedTuple):
     pull: jax.Array  # (m,): half the derivative of the value by each error
     weights: jax.Array  # W for the search, which is never negative; one number, or (m,)
     information: jax.Array  # W for the covariance
-    count: jax.Array  # of the errors that are data, and not gaps
+    points: jax.Array  # how many of the errors are data, and not gaps
     absolute: jax.Array  # whether the errors are known to have unit variance
     residuals: PyTree  # as the user is to see them
 

@@ -25,8 +25,8 @@ _MESSAGES = {
     ),
     Status.BAD_INPUT: (
         "A traced input is bad: crossed or NaN bounds or limits, an infinite bound with no finite x0, a NaN "
-        "target, a max_evals too small to start, or a fit's data (NaN against nan_policy, a sigma that is not "
-        "positive, too few points)."
+        "target, a max_evals too small to start, or a fit's data (NaN against nan_policy, a sigma that is "
+        "not positive, too few points)."
     ),
     Status.BAD_GRADIENT: "The descent is stuck where the gradient is not finite. Try the default solver.",
     Status.UNBOUNDED: "fun keeps falling towards an infinite bound. Give a finite one.",

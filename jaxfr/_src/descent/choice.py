@@ -39,7 +39,7 @@ def descent_for(objective: Objective, direction: str) -> Descent:
         descent = LagrangianDescent(objective._model.rows)
     elif direction in CONJUGATE:
         descent = Backtracking(CONJUGATE[direction], log_scales=small)
-    elif objective.n <= FITTED_UP_TO and objective.has_curvature:
+    elif objective.n <= FITTED_UP_TO and objective._has_curvature:
         descent = Backtracking(LevenbergMarquardt(), log_scales=small, curvature=True)
     else:
         descent = Backtracking(BFGS() if small else LimitedBFGS(), log_scales=small)

@@ -37,7 +37,7 @@ class LowRank(NamedTuple):
 
     level: jax.Array
     vectors: jax.Array  # (2·PAIRS, n): added and removed in turn
-    count: jax.Array
+    updates: jax.Array
 
     @property
     def signs(self) -> jax.Array:
@@ -48,8 +48,8 @@ class LowRank(NamedTuple):
 
     def updated(self, added: jax.Array, removed: jax.Array, curvature: jax.Array) -> "LowRank":
         vectors = jnp.concatenate([jnp.stack([added, removed]), self.vectors[:-2]])
-        anew = LowRank(curvature, jnp.zeros_like(vectors), jnp.zeros_like(self.count))
-        return select(self.count < PAIRS, LowRank(self.level, vectors, self.count + 1), anew)
+        anew = LowRank(curvature, jnp.zeros_like(vectors), jnp.zeros_like(self.updates))
+        return select(self.updates < PAIRS, LowRank(self.level, vectors, self.updates + 1), anew)
 
     def solve(self, damping: jax.Array, rows: jax.Array, free: jax.Array, b: jax.Array) -> jax.Array:
         """By the Woodbury identity."""

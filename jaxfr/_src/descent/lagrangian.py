@@ -107,7 +107,7 @@ def _trial_point(box: Box, lane: Lane) -> jax.Array:
 def _advance(
     box: Box, lane: Lane, point: jax.Array, score: jax.Array, found: Linear, enough: jax.Array
 ) -> Lane:
-    """Move to the trial point or stay, learn from it, update the multipliers if due, and choose the next step."""
+    """Move to the trial point or stay, learn from it, update the prices, and choose the next step."""
     was, limits, eps = lane.private, found.limits, jnp.finfo(point.dtype).eps
     had_value, has_value = jnp.isfinite(was.outputs[0]), jnp.isfinite(found.outputs[0])
     finite = jnp.all(jnp.isfinite(limits.values))
@@ -126,7 +126,7 @@ def _advance(
     y = dot((jacobian - was.jacobian).T, jnp.concatenate([1 / was.unit[None], force]))
     eased = jnp.where(~begins & (gain + noise > GOOD * was.promised), was.damping / FACTOR, was.damping)
     braked = jnp.fmax(FACTOR * was.damping, was.promised / dot(was.step, was.step))
-    # A jump, as at a price break, would bar every step. So each coordinate in turn is held, until one was the cause.
+    # A jump, as at a price break, bars every step. So each coordinate in turn is held, to find the cause.
     explained = dot(abs(was.jacobian[0]) + abs(jacobian[0]), abs(s)) / was.unit + noise
     pins = ~taken & (jnp.max(jnp.abs(s)) < AT_JUMP) & (-fall > JUMP * explained) & (was.pinned + 1 < len(x))
     lengths = _lengths(slopes)
@@ -189,7 +189,7 @@ def _noise(box: Box, x: jax.Array, merit: _Merit) -> jax.Array:
 
 
 def _margin(was: _Merit, limits: Limits, taken: jax.Array, walled: jax.Array) -> jax.Array:
-    """A trial that met a NaN moves the aim inside by twice its overshoot, or half the slack. Steps undo that."""
+    """A trial that met a NaN moves the aim inside by twice its overshoot, or half the slack."""
     beyond = jnp.maximum(limits.lower - limits.values, limits.values - limits.upper)
     slack = jnp.minimum(was.outputs[1:] - limits.lower, limits.upper - was.outputs[1:])
     retreat = jnp.where(jnp.isfinite(limits.values), 2 * beyond, slack / 2)

@@ -35,7 +35,7 @@ class Lane(NamedTuple):
     ticks: jax.Array
     done: jax.Array
     walled: jax.Array  # whether a trial since the last move had no finite value
-    held: jax.Array | None  # the integers that it may not move, if there are any
+    held: Any  # the integers that it may not move, if there are any
     private: Any  # the rest of a descent's state
 
 

@@ -111,11 +111,8 @@ def curve_fit(
             )
         checks.refuse(data.ydata < 0, "ydata{} is negative, but loss='poisson' takes counts.")
 
-    names, shaping = (
-        _parameter_names(model, as_minimize.get("args", ())),
-        map(as_minimize.get, ("x0", "integrality")),
-    )
-    shaping = list(shaping)
+    names = _parameter_names(model, as_minimize.get("args", ()))
+    shaping = as_minimize.get("x0"), as_minimize.get("integrality")
     layout, box = make_box(lower, upper, *shaping)
     if layout.shapes == ((),) and layout.structure.num_nodes == 1:
         lower = (jnp if is_traced(lower) else np).broadcast_to(lower, max(len(names), 1))
@@ -144,7 +141,7 @@ def curve_fit(
 
 
 def predict(model: Callable[..., Any], xdata: PyTree, x: PyTree, *args: Any, **keywords: Any) -> Any:
-    """Call a model as SciPy does for a vector, as lmfit does for a dict, and with x whole for any other pytree."""
+    """Call a model as SciPy does for a vector, as lmfit does for a dict, or else with x whole."""
     if isinstance(x, dict):
         return model(xdata, *args, **x, **keywords)
     spread = isinstance(x, tuple | list | jax.Array | np.ndarray)

@@ -60,5 +60,5 @@ def poisson_deviance(expected: jax.Array, counts: jax.Array, present: Any) -> tu
     weights = jnp.where(present, 1 / jnp.maximum(expected, LEAST_COUNT), 0)
     information = jnp.where(present & (expected > 0), 1 / jnp.where(expected > 0, expected, 1), 0)
     count = jnp.sum(jnp.broadcast_to(present, errors.shape), dtype=jnp.int32)
-    flat = (jnp.ravel(a) for a in (errors, pull, weights, information))
+    flat = errors.ravel(), pull.ravel(), weights.ravel(), information.ravel()
     return jnp.sum(terms), Squares(*flat, count, jnp.asarray(True), residuals)

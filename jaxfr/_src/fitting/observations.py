@@ -93,7 +93,7 @@ def _is_list_of_numbers(node: Any) -> bool:
 
 
 def _array(name: str, given: Any, omit: bool, checks: Checks, whole: bool = False) -> tuple[Any, Any]:
-    """Finite numbers, and where there were none, or None. With `whole`, integers stay so: they may be indices."""
+    """Finite numbers, and where there were none, or None. `whole` keeps integers, which may be indices."""
     xp = _module(given)
     masked = np.ma.getmaskarray(given) if np.ma.isMaskedArray(given) else None
     array = xp.asarray(given)
@@ -116,7 +116,7 @@ def _array(name: str, given: Any, omit: bool, checks: Checks, whole: bool = Fals
 
 
 def _on_points(missing: Any, shape: tuple[int, ...]) -> Any:
-    """The points of ydata that a gap in xdata spoils. Predictors may be stacked along its first or last axis."""
+    """The points of ydata that a gap in xdata spoils. Predictors may lie along its first or last axis."""
     xp = _module(missing)
     for candidate in (missing, missing.any(axis=0), missing.any(axis=-1)):
         if _broadcasts(candidate.shape, shape) and candidate.ndim:

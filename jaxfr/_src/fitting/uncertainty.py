@@ -44,7 +44,7 @@ def with_uncertainties(
     # The inverse changes by −C·dA·C, which is zero here and gives the error bars their derivative.
     change = _product(jacobian - jax.lax.stop_gradient(jacobian), inverse)
     change = _product(_product(jax.lax.stop_gradient(jacobian), inverse).T, change)
-    dof = squares.count - rank
+    dof = squares.points - rank
     variance = jnp.where(squares.absolute, 1, total / jnp.maximum(dof, 1).astype(x.dtype))
     cov = variance * (inverse - change - change.T)
     unknown = free & ((undetermined > eps**INVOLVED_POWER) | (~squares.absolute & (dof < 1)))

@@ -57,7 +57,7 @@ def optimality_system(
 
 
 def _invert_kkt(kkt: Operator, jacobian: jax.Array, scale: jax.Array, chunk_size: int | None) -> Inverse:
-    """The null-space method: meet the constraints, then minimise along them. `scale` is zero where x is held."""
+    """The null-space method: meet the constraints, then minimise along them. Held x has no `scale`."""
     n, free = len(scale), scale > 0
     rows, lengths = unit_rows(jacobian * scale)
     back = pseudo_inverse(rows)

@@ -86,8 +86,8 @@ class Checkpoint:
                 result.population_fun,
             )
         )
-        *best, population, values = jax.tree.unflatten(jax.tree.structure(_core(fresh)), core)
-        tally = Tally(*best, result.nfev, result.njev, result.bad_grads)
+        x, fun, aux, population, values = jax.tree.unflatten(jax.tree.structure(_core(fresh)), core)
+        tally = Tally(x, fun, aux, result.nfev, result.njev, result.bad_grads)
         if notes["function"] is None or notes["function"] != self._notes["function"]:
             # Code can change with no change of function, as JAX's own does: values decide.
             points = private["witness"], (tally.x, _outputs(tally), private["draw"])

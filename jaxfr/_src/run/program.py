@@ -40,7 +40,7 @@ class Program:
             self._fits = True
 
     def stage(self, inputs: Inputs, run: Run) -> Advance:
-        """The compiled `advance(run, until)` that suits this run. A step too large for the device is refused."""
+        """The compiled `advance(run, until)` that suits this run. It refuses a step too large for memory."""
         advance = self._stages[bool(self.loop.is_opening(inputs, run))]
         if advance not in self._compiled:
             usage = advance.lower(inputs, run, np.int32(0)).compile().memory_analysis()

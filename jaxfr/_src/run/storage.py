@@ -148,9 +148,8 @@ def _encode(node: Any, name: str, arrays: dict[str, Any]) -> Any:
 
 def _named_tuple(name: str, keys: tuple[str, ...], children: Any) -> Any:
     """No module holds its class, so it pickles as a call of this function."""
-    kind: Any = collections.namedtuple(name, keys, rename=True)  # type: ignore[misc]
-    kind.__reduce__ = lambda self: (_named_tuple, (name, keys, tuple(self)))
-    return kind(*children)
+    methods = {"__slots__": (), "__reduce__": lambda self: (_named_tuple, (name, keys, tuple(self)))}
+    return type(name, (collections.namedtuple(name, keys, rename=True),), methods)(*children)
 
 
 def _decode(node: Any, arrays: dict[str, Any]) -> PyTree:

@@ -38,7 +38,7 @@ class Evidence(NamedTuple):
         return jnp.abs(value - self.record) < rounding(self.record) + self.zero + tolerance
 
     def weight(self, wanted: int, least: jax.Array | int = 0) -> jax.Array:
-        """The hits, as a share of those `wanted` or the `least`. Equal minima hint at more, and raise the first."""
+        """The hits, as a share of those `wanted`, which equal minima raise since they hint at more."""
         hits, others, least = jnp.array([self.hits, self.copies - 1, least], self.record.dtype)
         return hits / jnp.maximum(wanted * (1 + others**2 / 2), least)
 

@@ -33,7 +33,7 @@ def same_depth(mine: jax.Array, theirs: jax.Array, best: jax.Array, margin: jax.
 
 
 def merge(
-    box: Box, minima: Points, new: Points, isolated: jax.Array, margin: jax.Array
+    box: Box, minima: Points, new: Points, isolated: jax.Array, best: jax.Array, margin: jax.Array
 ) -> tuple[Points, jax.Array, jax.Array]:
     """The best distinct points of both, in order.
 
@@ -45,7 +45,7 @@ def merge(
     earlier = np.tri(len(value), k=-1, dtype=bool)
     together = box.same_place(x[:, None], x) & jnp.isfinite(value)
     beaten = jnp.any(together & ((value < value[:, None]) | ((value == value[:, None]) & earlier)), axis=1)
-    twins = same_depth(new.value, value, jnp.min(value), margin) & earlier[keep:] & ~together[keep:]
+    twins = same_depth(new.value, value, best, margin) & earlier[keep:] & ~together[keep:]
     doubtful = jnp.any(twins, axis=1) & ~isolated & ~jnp.any(together[keep:, :keep], axis=1) & ~beaten[keep:]
     value = jnp.where(beaten | jnp.concatenate([np.zeros(keep, bool), doubtful]), jnp.inf, value)
     merged = take(Points(x, value), jnp.argsort(value)[:keep])

@@ -69,9 +69,9 @@ class Rounds:
         box = self.objective.box
         x = box.lower if box.guess is None else box.guess
         everywhere = jnp.broadcast_to(x, (width, len(x)))
-        lanes = self._start(everywhere)._replace(done=np.ones(width, bool))
-        booked = (np.arange(width) == 0) & (box.guess is not None)
-        job, evidence = np.full(width, Job.FRESH, np.int32), Evidence.none(x.dtype)
+        lanes = self._start(everywhere)._replace(done=jnp.ones(width, bool))
+        booked = (jnp.arange(width) == 0) & (box.guess is not None)
+        job, evidence = jnp.full(width, Job.FRESH.value, jnp.int32), Evidence.none(x.dtype)
         leeway = jnp.zeros(width, x.dtype)
         return Search(
             lanes, job, booked, everywhere, leeway, Points.empty(keep, x), evidence, evidence.record
@@ -122,7 +122,7 @@ class Rounds:
         )
         ends = Points(lanes.x, jnp.where(lanes.done & reached, lanes.value, jnp.inf))
         isolated = (search.job == Job.RETEST.value) & (box.distance(lanes.x, search.anchor) < search.leeway)
-        minima, doubtful, twin = merge(box, search.minima, ends, isolated, search.evidence.zero)
+        minima, doubtful, twin = merge(box, search.minima, ends, isolated, tally.fun, search.evidence.zero)
         evidence, news = weigh(search.evidence, box, search.minima, minima, lanes, fresh, self.tolerance)
 
         retest = doubtful & fresh

@@ -86,7 +86,7 @@ def landscape(
 
 def _shade_infeasible(ax: Axes, across: jax.Array, up: jax.Array, limits: Limits) -> None:
     equal = limits.lower[0, 0] == limits.upper[0, 0]
-    for miss in np.moveaxis(limits.values - limits.upper, -1, 0)[equal]:
+    for miss in (limits.values - limits.upper).transpose(2, 0, 1)[equal]:
         if np.nanmin(miss) < 0 < np.nanmax(miss):
             ax.contour(across, up, miss, [0], colors="white", linestyles="dashed")
     with np.errstate(invalid="ignore"):

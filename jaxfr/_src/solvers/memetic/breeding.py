@@ -33,18 +33,16 @@ class Credit(NamedTuple):
         earned = (jnp.sum(used * amount.astype(used.dtype)[:, None], axis=0) for amount in (reward, ticks))
         return Credit(*(fade * old + new for old, new in zip(self, earned, strict=True)))
 
-    def choose(self, u: jax.Array, allowed: jax.Array) -> jax.Array:
+    def odds(self, allowed: jax.Array) -> jax.Array:
         rate = jnp.where(allowed, (self.reward + LEAST_ODDS) / self.ticks, 0)
-        odds = jnp.where(allowed, rate / jnp.sum(rate) + LEAST_ODDS, 0)
-        edges = jnp.sum(np.tri(len(odds), dtype=odds.dtype) * odds, axis=1)
-        return jnp.sum(edges[:-1] <= u * edges[-1], dtype=jnp.int32)
+        return jnp.where(allowed, rate / jnp.sum(rate) + LEAST_ODDS, 0)
 
 
 def breed(
     box: Box,
     population: Points,
     moves: Sequence[Callable[[Family], jax.Array]],
-    choose: Callable[[jax.Array], jax.Array],
+    odds: jax.Array,
     slot: jax.Array,
     anywhere: jax.Array,
     u: jax.Array,
@@ -58,11 +56,11 @@ def breed(
     gives_way = present[slot] & (choices[3] < ELITISM) & (population.value[rival] < population.value[slot])
     parent = jnp.where(gives_way, rival, slot)
     mean = jnp.sum(jnp.where(present[:, None], population.x / count, 0), axis=0)
-    family = Family(
-        *population.x[jnp.stack([parent, mate, other])], mean, anywhere, genes, choices[5:], box.integer
-    )
+    members = population.x[jnp.stack([parent, mate, other])]
+    family = Family(members[0], members[1], members[2], mean, anywhere, genes, choices[5:], box.integer)
 
-    move = jnp.where(present[parent], choose(choices[4]), 0)
+    edges = jnp.sum(np.tri(len(odds), dtype=odds.dtype) * odds, axis=1)
+    move = jnp.where(present[parent], jnp.sum(edges[:-1] <= choices[4] * edges[-1], dtype=jnp.int32), 0)
     child = jax.lax.select_n(move, *(make(family) for make in moves))
     # Mirror it at the bounds: clipping would heap children up on them.
     inside = box.clip(child)

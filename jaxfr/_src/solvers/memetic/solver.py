@@ -2,45 +2,28 @@
 
 import copy
 import dataclasses
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxfr._src.core.objective import Objective
 from jaxfr._src.core.settings import Settings, traced
 from jaxfr._src.core.solver import State
-from jaxfr._src.core.tally import Tally
-from jaxfr._src.core.trees import select, take, when
+from jaxfr._src.core.trees import take, when
 from jaxfr._src.descent.choice import DIRECTIONS, SMALL
-from jaxfr._src.search import design
-from jaxfr._src.search.evidence import Evidence
 from jaxfr._src.search.minima import Points
-from jaxfr._src.search.rounds import Job, Rounds, Search
-from jaxfr._src.solvers.memetic import heredity, probes
-from jaxfr._src.solvers.memetic.heredity import NO_MOVE, Heredity
+from jaxfr._src.search.rounds import Rounds
+from jaxfr._src.solvers.memetic import fresh, probes, stop
+from jaxfr._src.solvers.memetic.heredity import Heredity, inherit, propose
 from jaxfr._src.solvers.memetic.moves import moves_for
 from jaxfr._src.solvers.memetic.population import GROWTH, first_size
 
 TICKS = 8  # in a round. The first rounds have 1, 2 and 4, so that a tiny budget still buys something
 CPU_LANES, CPU_LANES_LARGE = 8, 4  # enough to hide the cost of launching a kernel, for small and large n
 WIDE_LANES, WIDE_NUMBERS = 256, 2**20  # on a GPU or TPU: the most lanes, and the most lanes × n
-OPENING_MISSES = 24  # the opening ends once this many fresh starts in a row fail to confirm the best
-# The hits wanted are n² / HITS_PER, between these two; beyond SMALL, fresh starts miss small basins anyway.
-FEWEST_HITS, MOST_HITS, HITS_PER, HITS_LARGE = 8, 48, 5, 16
-HEAT = 61  # points in a heat: prime, as a lattice needs
-
-
-class Private(NamedTuple):
-    search: Search
-    heredity: Heredity
-    round: jax.Array
-    opening: jax.Array  # whether all starts are still fresh
-
-    @property
-    def breeding(self) -> jax.Array:
-        return ~self.opening
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,87 +61,48 @@ class Memetic(Settings):
         tick = self._width(objective) * objective.evals_per_gradient
         if state is None:
             return tick
-        now = state.private
-        probe = now.breeding & now.heredity.probe_due(now.search, now.round, self._allowed(objective))
-        screening = jnp.where(_screens(objective, now), _heats(now.search) * HEAT, 0).astype(jnp.int32)
-        return _ticks(now) * tick + screening + probes.evals(objective, probe)
+        search, heredity = state.private
+        probing = probes.evals(objective, heredity.probe_due(search, self._allowed(objective)))
+        return _ticks(heredity) * tick + fresh.evals(objective, search, heredity) + probing
 
     def init(self, objective: Objective, key: jax.Array) -> State:
-        rounds, lanes, x = Rounds(objective, self.direction), self._width(objective), objective.box.lower
-        now = Private(rounds.begin(lanes, self.keep), Heredity.begin(objective, lanes), np.int32(0), np.True_)
-        population = Points.empty(GROWTH * first_size(lanes), x)
-        return rounds.state(objective.new_tally(), now.search, population, now, enough=False)
+        rounds, lanes = Rounds(objective, self.direction), self._width(objective)
+        search, heredity = rounds.begin(lanes, self.keep), Heredity.begin(objective, lanes)
+        population = Points.empty(GROWTH * first_size(lanes), objective.box.lower)
+        return rounds.state(objective.new_tally(), search, population, (search, heredity), enough=False)
 
     def step(self, objective: Objective, state: State, key: jax.Array) -> State:
-        rounds = Rounds(objective, self.direction, self.tolerance)
-        now, population = state.private, Points(state.population, state.values)
+        rounds, population = (
+            Rounds(objective, self.direction, self.tolerance),
+            Points(state.population, state.values),
+        )
+        search, heredity = state.private
 
-        tally, now, starts = self._propose(objective, state.tally, now, population, key)
-        bred = now.heredity.move > 0
-        search = rounds.refill(now.search, starts, jnp.where(bred, Job.BRED.value, Job.FRESH.value))
-        bar = jnp.where(now.heredity.move >= 0, population.value[now.heredity.parent], jnp.inf)
-        tally, search = rounds.descend(tally, search, _ticks(now), bar)
-        now, population = self._select(rounds, tally, now._replace(search=search), population, bar)
+        # Propose and screen fresh starts. Past the opening, breed from the population instead.
+        tally, starts = fresh.propose(objective, state.tally, search, heredity, key)
+        heredity = heredity.with_turns(search)
+        breed = functools.partial(propose, objective, search, population, self._allowed(objective), key)
+        tally, heredity, starts = self._past_opening(heredity, breed, (tally, heredity, starts))
+        heredity, bar = heredity.with_starts(search), heredity.bar(population)
 
-        weight = self._weight(objective, now.search.evidence) + now.heredity.weight(objective)
-        state = rounds.state(tally, now.search, population, now, enough=weight >= self.patience)
-        return state._replace(confirmations=jnp.maximum(state.confirmations, 1) + now.heredity.agreeing)
+        # Descend in all lanes at once.
+        search = rounds.refill(search, starts, heredity.jobs)
+        tally, descended = rounds.descend(tally, search, _ticks(heredity), bar)
 
-    def _propose(
-        self, objective: Objective, tally: Tally, now: Private, population: Points, key: jax.Array
-    ) -> tuple[Tally, Private, jax.Array]:
-        """A start for each free lane. Members take turns as the parent, and an empty place gets a fresh start."""
-        search, epoch = now.search, now.heredity.epoch
-        turn, lanes = epoch.started + search.queue, len(search.job)
-        u = design.uniforms(key, lanes + _heats(search), objective)
-        reach = design.reach(objective, epoch.number)
-        starts = design.place(objective.box, u[:lanes], reach)
-
-        def screen(carry: Any) -> Any:
-            """Every second start is a heat's winner. The rest stay as they are: screening favours wide basins."""
-            tally, winners = design.screen(objective, carry[0], u[lanes:], HEAT, reach)
-            return tally, select(turn % 2 == 0, winners[search.queue // 2], carry[1])
-
-        if objective.n <= SMALL:
-            tally, starts = when(_screens(objective, now), screen, (tally, starts))
-        lineage = now.heredity._replace(
-            parent=jnp.where(search.free, turn % epoch.size, now.heredity.parent),
-            move=jnp.where(search.lanes.done, NO_MOVE, now.heredity.move),
+        # Select. In the opening, the population is simply the list of the best minima.
+        search, news = rounds.select(tally, descended, bar)
+        heredity, search, population = self._past_opening(
+            heredity,
+            lambda _: inherit(rounds, heredity, search, population, descended.lanes, news),
+            (heredity, search, _led_by(search.minima, population)),
         )
 
-        def breed(carry: Any) -> Any:
-            tally, lineage, starts = carry
-            return heredity.propose(
-                objective,
-                tally,
-                lineage,
-                search,
-                population,
-                starts,
-                now.round,
-                self._allowed(objective),
-                key,
-            )
+        enough = stop.weight(objective, search, heredity) >= self.patience
+        state = rounds.state(tally, search, population, (search, heredity.after_round(search)), enough)
+        return state._replace(confirmations=jnp.maximum(search.evidence.hits, 1) + heredity.agreeing)
 
-        if self._may_breed:
-            tally, lineage, starts = when(now.breeding, breed, (tally, lineage, starts))
-        epoch = epoch._replace(started=epoch.started + jnp.sum(search.free, dtype=jnp.int32))
-        return tally, now._replace(heredity=lineage._replace(epoch=epoch)), starts
-
-    def _select(
-        self, rounds: Rounds, tally: Tally, now: Private, population: Points, bar: jax.Array
-    ) -> tuple[Private, Points]:
-        """Take in the minima that the lanes have reached. In the opening, their list is the population."""
-        size = first_size(len(bar))
-        search, news = rounds.select(tally, now.search, bar)
-        listed = take(search.minima, slice(size))
-        selected = now.heredity, search, jax.tree.map(lambda a, b: a.at[: len(b)].set(b), population, listed)
-        if self._may_breed:
-            given = now.heredity, search, population, now.search.lanes, bar, news
-            selected = when(now.breeding, lambda _: heredity.inherit(rounds, *given), selected)
-        lineage, search, population = selected
-        opening = now.opening & (search.evidence.misses < max(OPENING_MISSES, size))
-        return Private(search, lineage, now.round + 1, opening), population
+    def _past_opening(self, heredity: Heredity, update: Callable[[Any], Any], given: Any) -> Any:
+        return when(~heredity.opening, update, given) if self._may_breed else given
 
     def _width(self, objective: Objective) -> int:
         if self.lanes is not None:
@@ -168,21 +112,6 @@ class Memetic(Settings):
         else:
             lanes = min(WIDE_LANES, max(WIDE_NUMBERS // objective.n, CPU_LANES_LARGE))
         return -(-lanes // objective.devices) * objective.devices
-
-    def _weight(self, objective: Objective, evidence: Evidence) -> jax.Array:
-        """More coordinates hide more basins. Of many lanes, the quickest are no fair sample: half must agree.
-
-        A minimum that is only the best of a crowd may be a wide decoy. It needs twice the hits, and one for each miss.
-        So does any minimum under constraints, which cut small basins out of large ones.
-        """
-        hits = (
-            min(max(objective.n**2 // HITS_PER, FEWEST_HITS), MOST_HITS)
-            if objective.n <= SMALL
-            else HITS_LARGE
-        )
-        in_a_crowd = jnp.minimum(2 * hits + jnp.maximum(evidence.tries - evidence.hits, 0), MOST_HITS)
-        least = jnp.where(evidence.rivalled | objective.constrained, in_a_crowd, 0)
-        return evidence.weight(hits, jnp.maximum(least, self._width(objective) // 2))
 
     def _allowed(self, objective: Objective) -> jax.Array:
         """Which moves, and then which probes, are in use. The ablation overrides it."""
@@ -195,27 +124,22 @@ class Memetic(Settings):
         return opening
 
     def _is_opening(self, state: State) -> Any:
-        return state.private.opening
+        return state.private[1].opening
 
     def _adopt(self, objective: Objective, state: State, population: jax.Array, values: jax.Array) -> State:
         """Begin with the best members of a population that another solver, or version, has saved."""
-        best = jnp.argsort(values)[: first_size(self._width(objective))]
-        return state._replace(
-            population=state.population.at[: len(best)].set(population[best]),
-            values=state.values.at[: len(best)].set(values[best]),
-            private=state.private._replace(opening=np.False_),
+        search, heredity = state.private
+        x, values = _led_by(
+            take(Points(population, values), jnp.argsort(values)), Points(state.population, state.values)
         )
+        return state._replace(population=x, values=values, private=(search, heredity._replace(opening=False)))
 
 
-def _ticks(now: Private) -> jax.Array:
-    return jnp.minimum(1 << jnp.minimum(now.round, TICKS), TICKS)
+def _ticks(heredity: Heredity) -> jax.Array:
+    return jnp.minimum(1 << jnp.minimum(heredity.round, TICKS), TICKS)
 
 
-def _heats(search: Search) -> int:
-    return -(-len(search.job) // 2)
-
-
-def _screens(objective: Objective, now: Private) -> jax.Array:
-    """Whether this round screens: only while a population is being filled, and never in the first."""
-    filling = now.opening | (now.heredity.epoch.started < now.heredity.epoch.size)
-    return filling & jnp.any(now.search.free) & (now.round > 0) & (objective.n <= SMALL)
+def _led_by(best: Points, population: Points) -> Points:
+    """The population with as many of `best` in its first places as its first size has room for."""
+    best = take(best, slice(len(population.value) // GROWTH))
+    return jax.tree.map(lambda members, new: members.at[: len(new)].set(new), population, best)
