@@ -109,9 +109,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="three runs of the smallest row of Table 2")
     parser.add_argument("--tables", type=int, nargs="+", default=range(1, 14), help="problem numbers")
-    parser.add_argument(
-        "--default", action="store_true", help="run the default solver on the same rows instead"
-    )
+    parser.add_argument("--default", action="store_true", help="run the default solver on these rows")
     parser.add_argument("--out", type=Path, default=OUT / "paper")
     options = parser.parse_args(arguments)
     options.out.mkdir(parents=True, exist_ok=True)

@@ -8,7 +8,7 @@ import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxfr
-from tests.helpers import SMALL_PBFRM, Watched, ripples
+from tests.helpers import MULTISTART, SMALL_PBFRM, Watched, ripples
 
 
 def solve(fun=ripples, centre=1.0, **options):
@@ -31,10 +31,23 @@ def four_devices():
     centres = np.array([-1, 0, 1, 2, 3, 0.5, np.nan, 1.5])
     for mesh, axis in [(explicit, "p"), (auto, ("a", "b"))]:
         sharded = jax.device_put(centres, NamedSharding(mesh, PartitionSpec(axis)))
-        batch = jax.jit(jax.vmap(lambda centre: solve(centre=centre)))(sharded)
+        batch = jax.jit(jax.vmap(lambda centre: solve(centre=centre, solver=MULTISTART)))(sharded)
         assert len(batch.x.sharding.device_set) == 4 and not batch.x.sharding.is_fully_replicated
         assert np.asarray(batch.success).tolist() == np.isfinite(centres).tolist()
         assert not np.any(np.abs(np.asarray(batch.x) - centres[:, None]) > 1e-6)
+
+    def constrained_fit(centre):
+        limit = jaxfr.Constraint(lambda x: x, upper=1.0)
+        fit = jaxfr.least_squares(
+            lambda x: x - centre + np.array([-1, 1]), -4, 4, constraints=limit, solver=MULTISTART
+        )
+        return fit.x + fit.stderr
+
+    with jax.set_mesh(explicit):
+        fits = jax.jit(jax.vmap(constrained_fit))(
+            jax.device_put(np.array([-2.0, -1, 0, 3]), PartitionSpec("p"))
+        )
+    np.testing.assert_allclose(fits, [-1, 0, 1, 1], atol=1e-6)
 
 
 def one_of_two_processes(port, rank, path):

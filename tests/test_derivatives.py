@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxfr
-from tests.helpers import SOLVERS, bowl, name_of
+from tests.helpers import MULTISTART, SOLVERS, bowl, name_of
 
 QUICK = jaxfr.FletcherReeves()
 
@@ -25,7 +25,7 @@ def test_a_free_coordinate_is_coupled_to_a_held_one():
         def fun(p):
             return (p["x"] - a) ** 2 + (p["y"] - p["x"] - a) ** 2, p["x"] * p["y"] + a
 
-        result = jaxfr.minimize(fun, -9.0, {"x": upper, "y": 9.0}, has_aux=True)
+        result = jaxfr.minimize(fun, -9.0, {"x": upper, "y": 9.0}, has_aux=True, solver=MULTISTART)
         return jnp.stack([result.x["x"], result.x["y"], result.fun, result.aux])
 
     by_a, by_upper = jax.jacrev(solve, (0, 1))(2.0, 1.0)
@@ -62,7 +62,7 @@ def test_singular_and_failed_members_leave_a_batch_right():
         return weight * (x - centre) ** 2
 
     def solve(weight, centre):
-        result = jaxfr.minimize(fun, -2, 2, args=(weight, centre))
+        result = jaxfr.minimize(fun, -2, 2, args=(weight, centre), solver=MULTISTART)
         return result.x, jaxfr.check_derivative(fun, -2, 2, result, args=(weight, centre)).trusted
 
     def total(centre):
@@ -87,7 +87,7 @@ def coupled(x, matrix, pull):
 
 
 def solution(matrix, pull, lower, upper):
-    result = jaxfr.minimize(coupled, lower, upper, args=(matrix, pull))
+    result = jaxfr.minimize(coupled, lower, upper, args=(matrix, pull), solver=MULTISTART)
     return jnp.append(result.x, result.fun)
 
 

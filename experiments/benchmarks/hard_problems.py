@@ -24,7 +24,7 @@ def _theirs(peer: Any, scaled: peers.Scaled, task: suites.Task, key: int) -> tup
 
 
 def _runs(task: suites.Task, keys: int) -> list[Row]:
-    """Each run gets the whole cost cap. The first is made twice if it solves, so that it is timed warm too."""
+    """Each run gets the whole cost cap. If the first solves, it is made again to time it warm."""
     scaled = peers.Scaled(task.problem.fun, task.problem.lower, task.problem.upper)
     methods: dict[str, Callable[..., tuple[bool, int]]] = {"jaxfr": suites.Task.attempt}
     methods |= {name: functools.partial(_theirs, peer, scaled) for name, peer in peers.PEERS.items()}

@@ -45,7 +45,7 @@ def _finish(loop: Loop, inputs: Inputs, ending: Ending) -> Result:
     solution, context = (z, result.fun, result.aux), (noise, found, active)
     z, fun, aux = differentiable(model, loop.chunk_size, inputs.data, inputs.box, solution, context)
     x, multipliers = jnp.split(z, [model.layout.size])
-    spent = jnp.where(ran, loop.final_evals, 0).astype(jnp.int32)
+    spent = ran.astype(jnp.int32) * loop.final_evals
     result = dataclasses.replace(
         result,
         x=model.layout.unflatten(x),

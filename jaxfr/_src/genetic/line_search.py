@@ -6,10 +6,16 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxfr._src.core.keys import typed_key
 from jaxfr._src.core.settings import Settings, traced
-from jaxfr._src.genetic.operators import arithmetic_crossover, exponential_ranking, nonuniform_mutation
+from jaxfr._src.genetic.operators import (
+    FROM_UNIFORMS,
+    arithmetic_crossover,
+    exponential_ranking,
+    nonuniform_mutation,
+)
 
 Carry = TypeVar("Carry")
 
@@ -77,42 +83,55 @@ class GeneticLineSearch(Settings):
         key: jax.Array,
     ) -> tuple[Carry, jax.Array, jax.Array]:
         """The search, with `evaluate(carry, steps) -> (carry, values)`. Returns (carry, λ, φ(λ))."""
-        first_key, key = jax.random.split(key)
-        offspring = reach * jax.random.uniform(first_key, (self.individuals,), reach.dtype)
+        first, (select, cross, mutate), draws = self._draws(key, reach.dtype)
+        offspring = reach * first
         unborn = jnp.full_like(offspring, jnp.inf)
 
         # The first draw enters as the offspring of nobody, so that φ has one call site.
         def generation(loop: Any, round_: Any) -> tuple[Any, None]:
-            (carry, parents, parent_values, offspring), (t, keys) = loop, round_
+            (carry, parents, parent_values, offspring), (t, draws) = loop, round_
             carry, values = evaluate(carry, offspring)
             values = jnp.where(jnp.isfinite(values), values, jnp.inf).astype(reach.dtype)
             pool, pool_values = (
                 jnp.concatenate([parents, offspring]),
                 jnp.concatenate([parent_values, values]),
             )
-            chosen = self._survivors(keys[0], pool_values)
+            # Selection is from parents and children together, and the best always survives.
+            chosen = select(draws[0], pool_values, self.individuals - 1, self.ranking_base)
+            chosen = jnp.concatenate([jnp.argmin(pool_values)[None].astype(chosen.dtype), chosen])
             parents = jnp.where(t == 0, offspring, pool[chosen])
             parent_values = jnp.where(t == 0, values, pool_values[chosen])
-            return (carry, parents, parent_values, self._breed(keys[1:], parents, reach, t)), None
 
-        rounds = (
-            jnp.arange(self.generations + 1, dtype=reach.dtype),
-            jax.random.split(key, (self.generations + 1, 3)),
-        )
+            # Selection leaves the parents in random order, so the two halves make random pairs.
+            half, shrink = self.individuals // 2, (1 - t / max(self.generations, 1)) ** self.mutation_decay
+            children = cross(draws[1], parents[:half], parents[half : 2 * half], self.crossover_rate)
+            offspring = jnp.concatenate([*children, parents[2 * half :]])
+            offspring = mutate(draws[2], offspring, 0.0, reach, self.mutation_rate, shrink)
+            return (carry, parents, parent_values, jnp.clip(offspring, 0, reach).astype(reach.dtype)), None
+
+        rounds = jnp.arange(self.generations + 1, dtype=reach.dtype), draws
         (carry, steps, values, _), _ = jax.lax.scan(generation, (carry, offspring, unborn, offspring), rounds)
         best = jnp.argmin(values)
         return carry, steps[best], values[best]
 
-    def _survivors(self, key: jax.Array, values: jax.Array) -> jax.Array:
-        """Selection from parents and children together. The best always survives."""
-        chosen = self.selection(key, values, self.individuals - 1, self.ranking_base)
-        return jnp.concatenate([jnp.argmin(values)[None].astype(chosen.dtype), chosen])
+    def _draws(self, key: jax.Array, dtype: Any) -> tuple[jax.Array, list[Any], list[jax.Array]]:
+        """The first generation's uniform numbers, the three operators, and what each takes in every round.
 
-    def _breed(self, keys: jax.Array, parents: jax.Array, reach: jax.Array, t: jax.Array) -> jax.Array:
-        """Selection leaves the parents in random order, so the two halves make random pairs."""
-        half = self.individuals // 2
-        children = self.crossover(keys[0], parents[:half], parents[half : 2 * half], self.crossover_rate)
-        offspring = jnp.concatenate([*children, parents[2 * half :]])
-        shrink = (1 - t / max(self.generations, 1)) ** self.mutation_decay
-        offspring = self.mutation(keys[1], offspring, 0.0, reach, self.mutation_rate, shrink)
-        return jnp.clip(offspring, 0, reach).astype(reach.dtype)
+        On a CPU a small draw costs more than the operator that asks for it. So the paper's operators
+        take their numbers from one block, and only a user's own get keys.
+        """
+        rounds, sizes = self.generations + 1, (self.individuals - 1, self.individuals // 2, self.individuals)
+        block_key, own_key = jax.random.split(key)
+        block = jax.random.uniform(block_key, (self.individuals + rounds * sum(sizes),), jnp.float32).astype(
+            dtype
+        )
+        first, rest = jnp.split(block, [self.individuals])
+        uniforms = jnp.split(rest.reshape(rounds, -1), np.cumsum(sizes[:2]), axis=1)
+        given = self.selection, self.crossover, self.mutation
+        chosen = [
+            (bulk, u) if operator is papers else (operator, keys)
+            for operator, (papers, bulk), u, keys in zip(
+                given, FROM_UNIFORMS, uniforms, jax.random.split(own_key, (3, rounds)), strict=True
+            )
+        ]
+        return first, [operator for operator, _ in chosen], [draw for _, draw in chosen]

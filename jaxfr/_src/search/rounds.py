@@ -15,7 +15,7 @@ from jaxfr._src.core.trees import select
 from jaxfr._src.descent.choice import descent_for
 from jaxfr._src.descent.lane import Lane
 from jaxfr._src.search.evidence import Evidence, weigh
-from jaxfr._src.search.minima import Points, merge, rounding
+from jaxfr._src.search.minima import Points, merge, rounding, same_depth
 
 # A descent ends when its steps gain this share of its gap to the best. The leader's gap is zero.
 FINE = 1e-6  # for a minimum that will be listed
@@ -42,6 +42,7 @@ class Search(NamedTuple):
     booked: jax.Array  # (lanes,): done, but its next start is settled, and stands in its x
     anchor: jax.Array  # (lanes, n): the minimum under retest
     leeway: jax.Array  # (lanes,): and how near to it the retest must end
+    valley: jax.Array  # the depth of the last valley that a retest found, whose other points need none
     minima: Points
     evidence: Evidence
     polished: jax.Array  # the value at which the last polish began
@@ -74,7 +75,15 @@ class Rounds:
         job, evidence = jnp.full(width, Job.FRESH.value, jnp.int32), Evidence.none(x.dtype)
         leeway = jnp.zeros(width, x.dtype)
         return Search(
-            lanes, job, booked, everywhere, leeway, Points.empty(keep, x), evidence, evidence.record
+            lanes,
+            job,
+            booked,
+            everywhere,
+            leeway,
+            evidence.record,
+            Points.empty(keep, x),
+            evidence,
+            evidence.record,
         )
 
     def refill(self, search: Search, starts: jax.Array, job: jax.Array | int) -> Search:
@@ -125,13 +134,16 @@ class Rounds:
         minima, doubtful, twin = merge(box, search.minima, ends, isolated, tally.fun, search.evidence.zero)
         evidence, news = weigh(search.evidence, box, search.minima, minima, lanes, fresh, self.tolerance)
 
-        retest = doubtful & fresh
+        valley = jnp.min(jnp.where(doubtful & (search.job == Job.RETEST.value), lanes.value, jnp.inf))
+        valley = jnp.where(jnp.isfinite(valley), valley, search.valley)
+        retest = doubtful & fresh & ~same_depth(lanes.value, valley[None], tally.fun, evidence.zero)[:, 0]
         search = search._replace(
             lanes=lanes._replace(x=select(retest, lanes.x + NUDGE * (twin - lanes.x), lanes.x)),
             job=jnp.where(retest, Job.RETEST.value, search.job),
             booked=retest,
             anchor=select(retest, lanes.x, search.anchor),
             leeway=jnp.where(retest, RETURN * box.distance(lanes.x, twin), search.leeway),
+            valley=valley,
             minima=minima,
             evidence=evidence,
         )

@@ -15,10 +15,11 @@ from jaxfr._src.solvers.memetic.cloud import OFFSPRING, Cloud, generation
 PROBES = ("scan", "sweep", "cloud")
 SCAN, SWEEP, CLOUD = range(len(PROBES))
 SCANNED, LINES = 256, 4  # a scan's points lie on this many lines, or half the time on one, for finer detail
-CELLS = 128  # of a sweep: enough for a profile with a dozen ripples
+SCANNED_UP_TO = 200  # coordinates: of more, a scan sees too few to help
+CELLS, FINE_UP_TO = 128, 2000  # of a sweep, enough for twenty ripples; beyond this n, memory allows half
 GENERATIONS = 16  # of the cloud, in one turn
 BACK_OFF = 1.6  # after a vain turn, a probe waits this many times as long
-BACK_OFF_SHAPED = 1.05  # a cloud that learns its shape needs many turns before it can show anything
+SHAPING = 0.5  # a cloud takes longer to learn its shape in more coordinates, so it backs off by 1 + this / n
 LONGEST_WAIT = np.array([4, 16, 16])  # turns. A scan is cheap, and sees only a few coordinates at a time
 
 
@@ -46,8 +47,16 @@ def _turn(round_: jax.Array) -> jax.Array:
     return round_ % len(PROBES) == np.arange(len(PROBES), dtype=np.int32)
 
 
+def _cells(objective: Objective) -> int:
+    return CELLS if objective.n <= FINE_UP_TO else CELLS // 2
+
+
 def evals(objective: Objective, runs: jax.Array) -> jax.Array:
-    costs = [SCANNED, CELLS * objective.evals_per_gradient, GENERATIONS * OFFSPRING]
+    costs = [
+        SCANNED * (objective.n <= SCANNED_UP_TO),
+        _cells(objective) * objective.evals_per_gradient,
+        GENERATIONS * OFFSPRING,
+    ]
     return jnp.sum(jnp.where(runs, np.array(costs, np.int32), 0), dtype=jnp.int32)
 
 
@@ -72,13 +81,15 @@ def probe(
 
         return jax.lax.scan(one, carry, keys)[0]
 
-    tally, x = when(runs[SCAN], lambda carry: scan(objective, carry[0], leader, u), (tally, leader.x))
+    x = leader.x
+    if objective.n <= SCANNED_UP_TO:
+        tally, x = when(runs[SCAN], lambda carry: scan(objective, carry[0], leader, u), (tally, x))
     tally, x = when(runs[SWEEP], lambda carry: sweep(objective, carry[0], u), (tally, x))
     tally, cloud, best = when(runs[CLOUD], evolve, (tally, probes.cloud, Points(x, record + jnp.inf)))
 
     worst = jnp.max(jnp.where(jnp.isfinite(population.value), population.value, -jnp.inf))
     back_off = jnp.array(
-        [BACK_OFF, BACK_OFF, BACK_OFF**2 if cloud.shape is None else BACK_OFF_SHAPED], u.dtype
+        [BACK_OFF, BACK_OFF, BACK_OFF**2 if cloud.shape is None else 1 + SHAPING / objective.n], u.dtype
     )
     probes = Probes(
         cloud,
@@ -121,10 +132,11 @@ def sweep(objective: Objective, tally: Tally, u: jax.Array) -> tuple[Tally, jax.
     Each starts from its own random cell and wraps round. The running sum of ∂f/∂xᵢ is then f's
     profile along xᵢ: exact where f is a sum of terms in one coordinate each, and else blurred.
     """
-    first, within = jnp.divmod(u[: objective.n] * CELLS, 1)
-    first, index = first.astype(jnp.int32), np.arange(CELLS, dtype=np.int32)[:, None]
-    points = objective.box.at((((first + index) % CELLS).astype(u.dtype) + within) / CELLS)
+    cells = _cells(objective)
+    first, within = jnp.divmod(u[: objective.n] * cells, 1)
+    first, index = first.astype(jnp.int32), np.arange(cells, dtype=np.int32)[:, None]
+    points = objective.box.at((((first + index) % cells).astype(u.dtype) + within) / cells)
     tally, _, grads = objective.values_and_grads(tally, points)
-    slopes = jnp.take_along_axis(grads, (index - first) % CELLS, axis=0)
+    slopes = jnp.take_along_axis(grads, (index - first) % cells, axis=0)
     heights = jax.lax.scan(lambda total, slope: (total + slope, total + slope / 2), 0 * within, slopes)[1]
-    return tally, objective.box.at((jnp.argmin(heights, axis=0).astype(u.dtype) + within) / CELLS)
+    return tally, objective.box.at((jnp.argmin(heights, axis=0).astype(u.dtype) + within) / cells)
