@@ -3,7 +3,7 @@
 #
 # These are weekly means of the CO₂ in the air at Mauna Loa, from 1958 to 2001. C. D. Keeling and T. P. Whorf
 # measured them, and the Carbon Dioxide Information Analysis Center published them in 2004. They are in the
-# public domain, and statsmodels ships a copy. Some weeks are missing.
+# public domain, and statsmodels ships a copy. We take every fourth week. Some are missing.
 
 # %%
 import jax
@@ -15,7 +15,7 @@ from statsmodels.datasets import co2
 import jaxfr
 
 jax.config.update("jax_enable_x64", True)
-ppm = co2.load_pandas().data["co2"].rename("CO₂, ppm")
+ppm = co2.load_pandas().data["co2"][::4].rename("CO₂, ppm")
 year = (1980 + (ppm.index.to_series() - np.datetime64("1980")).dt.days / 365.25).rename("year")
 print(f"{len(ppm)} weeks, of which {ppm.isna().sum()} are missing")
 
@@ -35,15 +35,15 @@ def model(year, base, excess, doubling, period, cos1, sin1, cos2, sin2):
 
 
 lower, upper = [0, 0, 5, 1 / 6, -10, -10, -10, -10], [400, 400, 200, 20, 10, 10, 10, 10]
-fit = jaxfr.curve_fit(model, year, ppm, lower, upper, nan_policy="omit", max_evals=50_000)
-assert abs(fit.x[3] - 1) < 1e-3
+fit = jaxfr.curve_fit(model, year, ppm, lower, upper, nan_policy="omit")
+assert fit.success and abs(fit.x[3] - 1) < 1e-3
 print(fit)
 
 # %%
 figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4.4), layout="constrained")
 jaxfr.plot.fit(model, year, ppm, fit, ax=left)
 right.plot(year, ppm, ".", year, model(year.to_numpy(), *fit.x))
-right.set(xlim=(1990, 1994), ylim=(348, 364), xlabel="year")
+right.set(xlim=(1990, 1994), ylim=(348, 364), xlabel="year", xticks=range(1990, 1995))
 plt.show()
 
 # %% [markdown]

@@ -33,7 +33,7 @@ stack[10, 50] = np.nan  # a dead pixel
 # %%
 def fit_pixel(counts):
     fit = jaxfr.curve_fit(
-        decay, t, counts, [1, 0.1, 0], [2000, 20, 50], loss="poisson", solver=jaxfr.Multistart()
+        decay, t, counts, [1, 0.1, -20], [2000, 20, 50], loss="poisson", solver=jaxfr.Multistart()
     )
     return jnp.where(fit.success, fit.x[1], jnp.nan), fit.stderr[1]
 

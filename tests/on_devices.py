@@ -36,18 +36,17 @@ def four_devices():
         assert np.asarray(batch.success).tolist() == np.isfinite(centres).tolist()
         assert not np.any(np.abs(np.asarray(batch.x) - centres[:, None]) > 1e-6)
 
-    def constrained_fit(centre):
-        limit = jaxfr.Constraint(lambda x: x, upper=1.0)
-        fit = jaxfr.least_squares(
-            lambda x: x - centre + np.array([-1, 1]), -4, 4, constraints=limit, solver=MULTISTART
+    def fit(centre, **options):
+        found = jaxfr.least_squares(
+            lambda x: x - centre + np.array([-1, 1]), -4, 4, solver=MULTISTART, **options
         )
-        return fit.x + fit.stderr
+        return found.x + found.stderr
 
     with jax.set_mesh(explicit):
-        fits = jax.jit(jax.vmap(constrained_fit))(
-            jax.device_put(np.array([-2.0, -1, 0, 3]), PartitionSpec("p"))
-        )
-    np.testing.assert_allclose(fits, [-1, 0, 1, 1], atol=1e-6)
+        fits = jax.jit(jax.vmap(fit))(jax.device_put(np.arange(4.0), PartitionSpec("p")))
+    np.testing.assert_allclose(fits, [1, 2, 3, 4], atol=1e-6)
+    held = fit(3.0, mesh=explicit, constraints=jaxfr.Constraint(lambda x: x, upper=1.0))
+    np.testing.assert_allclose(held, 1, atol=1e-6)
 
 
 def one_of_two_processes(port, rank, path):

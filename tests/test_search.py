@@ -35,7 +35,7 @@ PROBLEMS = {
     ),
     "wall": (in_ball, [-2, -2], [2, 2]),
     "straight valley": (
-        lambda x, y: x * (1.5 + jnp.cos(y)) - 9 * jnp.exp(-9 * (x - 2) ** 2 - (y - 3) ** 2),
+        lambda x, y: x * (1.5 + jnp.cos(y)) - 5 * x * jnp.exp(-9 * (x - 2) ** 2 - (y - 3) ** 2),
         [0, 0],
         [3, 6],
     ),

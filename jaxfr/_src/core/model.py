@@ -127,6 +127,10 @@ def make_model(
     `order` is the highest derivative on which the caller's answer depends.
     """
     found = trace(fun, layout, args, bool(has_aux), bool(stochastic))
+    if jax.sharding.get_abstract_mesh().explicit_axes and not _is_split(found):
+        # A trace under `jax.set_mesh` is tied to its axes, and could not run on one device's share.
+        with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+            return make_model(fun, layout, args, has_aux, stochastic, order=order)
     with jax.ensure_compile_time_eval():
         closed_over = [
             c if isinstance(c, jax.Array) else jax.device_put(np.array(c)) for c in found.closed.consts
@@ -145,6 +149,12 @@ def make_model(
     context = layout, bool(stochastic), jax.tree.structure(found.aux), jax.dtypes.canonicalize_dtype(float)
     order = max(order, 2) if is_traced(data) else order  # the derivative of a minimiser needs the Hessian
     return _models.find(found.closed, context, order, build), data
+
+
+def _is_split(found: Trace) -> bool:
+    """Whether fun's own data is sharded over explicit axes."""
+    jaxpr = found.closed.jaxpr
+    return any(any(var.aval.sharding.spec) for var in (*jaxpr.constvars, *jaxpr.invars))
 
 
 def _without_data(found: Trace) -> Any:

@@ -95,7 +95,7 @@ def probe(
         cloud,
         wait=jnp.where(runs, jnp.minimum(back_off * probes.wait, LONGEST_WAIT.astype(u.dtype)), probes.wait),
         rested=jnp.where(runs, 0, probes.rested + _turn(round_).astype(u.dtype)),
-        rough=jnp.where(runs[CLOUD], best.value < worst, probes.rough),
+        rough=jnp.where(runs[CLOUD], (best.value < worst) & (best.value != record), probes.rough),
     )
     set_record = tally.fun + rounding(tally.fun) < record
     return tally, probes.reward(runs & set_record), best.x, jnp.any(best.x != leader.x)
