@@ -130,6 +130,13 @@ def test_new_lambdas_do_not_pile_up():
     assert len(alive) <= CACHED_FUNCTIONS
 
 
+def test_an_empty_batch_gives_empty_results():
+    batch = jax.eval_shape(
+        jax.vmap(lambda c: jaxfr.minimize(bowl, 0, 1, args=(c,), solver=QUICK)), np.zeros(0)
+    )
+    assert batch.x.shape == batch.status.shape == (0,)
+
+
 def test_inside_scan_with_traced_bounds():
     def shrink(upper, _):
         x = jaxfr.minimize(bowl, 0.0, upper, args=(5.0,), solver=QUICK).x

@@ -159,3 +159,13 @@ def test_a_batched_result_with_pytrees_is_saved_whole(path):
     result = jax.vmap(fit)(jnp.array([0.1, -0.2]))
     jaxfr.save(path, result)
     assert_same(jaxfr.load(path), result)
+
+
+def test_the_default_solver_carries_on_from_a_version_1_files_population(path):
+    saved, seen = jaxfr.load(FIXTURE), []
+    path.write_bytes(FIXTURE.read_bytes())
+    with pytest.warns(UserWarning, match="starts again from its best point"):
+        result = solve(checkpoint=path, callback=lambda result: seen.append(result) or len(seen) == 30)
+    members = np.sort(saved.population_fun)[: np.isfinite(saved.population_fun).sum()]
+    assert len(members) > 1 and np.all(np.sort(seen[0].population_fun)[: len(members)] <= members)
+    assert result.fun <= saved.fun and seen[0].nfev == saved.nfev + 8

@@ -58,7 +58,10 @@ def observe(xdata: PyTree, ydata: Any, sigma: Any, nan_policy: str, checks: Chec
         raise ValueError("ydata is empty: there are fewer points than parameters.")
     leaves, structure = jax.tree.flatten(xdata, is_leaf=_is_list_of_numbers)
     for i, leaf in enumerate(leaves):
-        if _is_list_of_numbers(leaf) or (np.ndim(as_array(leaf)) and is_numeric(as_array(leaf))):
+        is_array = is_numeric(as_array(leaf)) and np.ndim(leaf) > 0
+        if _is_list_of_numbers(leaf) or (
+            is_array and not hasattr(leaf, "columns")
+        ):  # a model may name columns
             leaves[i], missing = _array("xdata", leaf, omit, checks, whole=True)
             gaps = _either(gaps, None if missing is None else _on_points(missing, ydata.shape))
 

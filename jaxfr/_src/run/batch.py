@@ -84,27 +84,27 @@ def _in_blocks(loop: Loop, batched: Inputs, inputs: Inputs, whole: bool) -> PyTr
     width = size if whole or loop.mesh else _block_width(runs)
     goes_on, is_opening = (jax.vmap(test, (axes, 0)) for test in (loop.goes_on, loop.is_opening))
 
-    def take_step(carry: Any) -> Any:
-        runs, running, step = carry
-        # Places beyond the last running member hold `size`: they read any member, and write to none.
+    def all_at_once(runs: Run, running: jax.Array, step: jax.Array) -> Run:
+        return select(running, jax.vmap(loop.step, (axes, 0, None))(inputs, runs, step), runs)
+
+    def block_by_block(runs: Run, running: jax.Array, step: jax.Array) -> Run:
         # Members past their opening go together, so that fewer blocks pay for the later steps' work.
         order = jnp.argsort(jnp.where(running, is_opening(inputs, runs), 2))
+        # Places beyond the last running member hold `size`: they copy another member, and write to none.
         members = jnp.pad(jnp.where(running[order], order, size), (0, -size % width), constant_values=size)
-        members = members.reshape(-1, width)
 
         def in_block(block: jax.Array, runs: Run) -> Run:
-            at = jnp.where(members[block] < size, members[block], members[block, 0])
+            places = members.reshape(-1, width)[block]
+            at = jnp.where(places < size, places, places[0])
             mine = jax.tree.map(lambda flag, leaf: leaf[at] if flag else leaf, batched, inputs)
             stepped = jax.vmap(loop.step, (axes, 0, None))(mine, take(runs, at), step)
-            return jax.tree.map(
-                lambda all_, new: all_.at[members[block]].set(new, mode="drop"), runs, stepped
-            )
+            return jax.tree.map(lambda every, new: every.at[places].set(new, mode="drop"), runs, stepped)
 
-        if width == size:
-            runs = select(running, jax.vmap(loop.step, (axes, 0, None))(inputs, runs, step), runs)
-        else:
-            runs = jax.lax.fori_loop(0, -(-jnp.sum(running) // width), in_block, runs)
-        return runs, goes_on(inputs, runs), step + 1
+        return jax.lax.fori_loop(0, -(-jnp.sum(running) // width), in_block, runs)
+
+    def take_step(carry: Any) -> Any:
+        runs = (all_at_once if width == size else block_by_block)(*carry)
+        return runs, goes_on(inputs, runs), carry[2] + 1
 
     first = runs, goes_on(inputs, runs), np.int32(1)
     runs = jax.lax.while_loop(lambda carry: jnp.any(carry[1]), take_step, first)[0]

@@ -117,7 +117,8 @@ class Rounds:
 
         def goes_on(carry: Any) -> jax.Array:
             tally, lanes, count = carry
-            return (count < ticks) & ~jnp.all(lanes.done) & ~objective.reached_target(tally)
+            wanted = (count == 0) | ~objective.reached_target(tally)  # the user's guess is always tried
+            return (count < ticks) & ~jnp.all(lanes.done) & wanted
 
         tally, lanes, _ = jax.lax.while_loop(goes_on, tick, (tally, search.lanes, jnp.int32(0)))
         return tally, search._replace(lanes=lanes)
