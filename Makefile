@@ -2,10 +2,11 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-# The oldest JAX that pyproject.toml allows, and the tests that lean most on how JAX traces.
+# The oldest JAX that pyproject.toml allows, the tests that lean most on how JAX traces, and the calls' examples.
 OLDEST_JAX := 0.10.0
 OLDEST_VENV ?= .venv-oldest
-QUICK_TESTS := tests/test_reuse.py tests/test_checkpoints.py tests/test_one_way_rules.py tests/test_inputs.py
+QUICK_TESTS := tests/test_reuse.py tests/test_checkpoints.py tests/test_one_way_rules.py tests/test_inputs.py \
+	jaxfr/_src/minimize.py jaxfr/_src/core/constraint.py jaxfr/_src/fitting/calls.py
 
 .PHONY: demo test test-oldest lint benchmark paper ablation notebooks
 

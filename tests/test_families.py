@@ -12,6 +12,7 @@ from jax import lax
 from jax.scipy import linalg, ndimage, signal, special, stats
 
 import jaxfr
+from tests.helpers import MULTISTART
 
 GRID = np.linspace(0, 2, 9)
 MATRIX = np.array([[2.0, 0.5], [0.5, 1.0]])
@@ -98,7 +99,10 @@ def test_solved_and_differentiated_alone_and_under_vmap(families):
         return jnp.stack([family(x[i]) for i, family in enumerate(families)])
 
     def solve(theta):
-        result = jaxfr.minimize(lambda x: jnp.sum((features(x) - features(theta)) ** 2), 0.1, np.full(n, 1.9))
+        wanted = features(theta)
+        result = jaxfr.minimize(
+            lambda x: jnp.sum((features(x) - wanted) ** 2), 0.1, np.full(n, 1.9), solver=MULTISTART
+        )
         return result.x, result.x
 
     n = len(families)

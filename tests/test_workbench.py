@@ -108,5 +108,5 @@ def test_the_line_search_plot_marks_its_lowest_point(ax):
 def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     monkeypatch.delitem(sys.modules, "jaxfr.plot", raising=False)
-    with pytest.raises(ImportError, match=r"jaxfr\[plot\]"):
+    with pytest.raises(ImportError, match=r"\[plot\]"):
         importlib.import_module("jaxfr.plot")

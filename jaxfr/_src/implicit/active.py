@@ -35,7 +35,7 @@ def pseudo_inverse(rows: jax.Array) -> jax.Array:
 
 def active_set(model: Model, box: Box, data: Data, noise: Any, x: jax.Array) -> Active:
     """The multipliers that best cancel the gradient of the free coordinates, none with the wrong sign."""
-    _, _, (_, jacobian, limits) = local.linear(model, box, data, noise, x)
+    _, _, (outputs, jacobian, limits) = local.linear(model, box, data, noise, x)
     jacobian, eps = jnp.nan_to_num(jacobian, posinf=0, neginf=0), jnp.finfo(x.dtype).eps
     whisker = eps ** (1 / 3) * jnp.clip(jnp.abs(x), SMALLEST_SIZE * box.scale, box.scale)
     below, above = limits.upper - limits.values, limits.values - limits.lower
@@ -54,8 +54,8 @@ def active_set(model: Model, box: Box, data: Data, noise: Any, x: jax.Array) -> 
 
     first = touching | equality, jnp.zeros_like(lengths), jnp.ones((), bool)
     active, found, _ = jax.lax.while_loop(lambda carry: carry[2], without_worst, first)
-    active &= equality | (found != 0)
-    multipliers = found / lengths + 0  # adding zero clears its sign
+    active &= (equality | (found != 0)) & jnp.isfinite(outputs[0])
+    multipliers = jnp.where(active, found / lengths, 0)
     at_upper = jnp.where(equality, multipliers >= 0, at_upper)
     return Active(active, multipliers, at_upper, touching, jnp.where(active[:, None], jacobian[1:], 0))
 
