@@ -99,10 +99,13 @@ def test_solved_and_differentiated_alone_and_under_vmap(families):
         return jnp.stack([family(x[i]) for i, family in enumerate(families)])
 
     def solve(theta):
-        wanted = features(theta)
-        result = jaxfr.minimize(
-            lambda x: jnp.sum((features(x) - wanted) ** 2), 0.1, np.full(n, 1.9), solver=MULTISTART
-        )
+        # Outside the objective, θ's features compile once, but jacrev must then pass through them.
+        outside = features(theta) if n > 1 else None
+
+        def misfit(x):
+            return jnp.sum((features(x) - (features(theta) if outside is None else outside)) ** 2)
+
+        result = jaxfr.minimize(misfit, 0.1, np.full(n, 1.9), solver=MULTISTART)
         return result.x, result.x
 
     n = len(families)

@@ -93,7 +93,7 @@ def _family(name: str, fits: Fits) -> list[list[Any]]:
         for solver in (jaxfr.Multistart(), jaxfr.Memetic())
         for label, way in found.items()
     } | rivals
-    seconds = dict(zip(rungs, warm_seconds(*(rung.work for rung in rungs.values()), repeats=2), strict=True))
+    seconds = dict(zip(rungs, warm_seconds(*(rung.work for rung in rungs.values()), repeats=1), strict=True))
     good = [rival for rival, rung in rivals.items() if rung.solved >= ENOUGH]
     fastest = min(seconds[rival] for rival in good or rivals)
     return [
