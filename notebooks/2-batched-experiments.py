@@ -42,7 +42,8 @@ print(f"{solved:.1%} of the fits are at least as good as the true parameters")
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.4), layout="constrained")
 left.plot(true[:, 1], fits.x[:, 1], ".", markersize=2)
 left.set(xlabel="true frequency", ylabel="fitted frequency")
-jaxfr.plot.convergence(fits, ax=right)
+right.hist(fits.nfev, bins=40, log=True)
+right.set(xlabel="evaluations that a fit took", ylabel="fits")
 plt.show()
 
 # %% [markdown]

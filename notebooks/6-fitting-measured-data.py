@@ -48,8 +48,8 @@ plt.show()
 
 # %% [markdown]
 # The search finds the year by itself. The residuals wander slowly, however, so they are not the independent
-# noise that the error bars assume, and those are too small. The doubling time shows it: fitted to each half
-# of the record, it differs by many error bars. Gaps make the two halves one batch of one shape.
+# noise that the error bars assume, and those are too small. The doubling time shows it: the first half of the
+# record gives one that is many error bars from the whole record's. With gaps, both halves have one shape.
 
 # %%
 halves = np.stack([ppm.where(year < 1980), ppm.where(year >= 1980)])
@@ -62,6 +62,6 @@ def doubling_time(half):
 
 
 times, errors = jax.vmap(doubling_time)(halves)
-assert abs(times[0] - times[1]) > 3 * np.hypot(*errors)
+assert abs(times[0] - fit.x[2]) > 5 * np.hypot(errors[0], fit.stderr[2])
 for name, time, error in zip(("before 1980", "from 1980"), times, errors, strict=True):
     print(f"{name}: {time:.1f} ± {error:.1f} years")

@@ -16,8 +16,9 @@ from experiments.benchmarks.timing import compiled, timed
 from experiments.designs import CLOSE, DESIGNS, FEASIBLE, Design, truss_limits, truss_weight
 from experiments.report import geometric_mean, table
 
-KEYS, SECONDS = 3, 5.0  # runs for each method, and a peer's time for one
-VARIANTS, LOOPED = 1000, 100  # SLSQP, which is looped in Python, gets the first hundred
+KEYS, SECONDS = 3, 4.0  # runs for each method, and a peer's time for one
+MOST_EVALS = 400_000  # for one run of jaxfr
+VARIANTS, LOOPED = 1000, 100  # the slower methods get the first hundred
 
 
 class _Over(Exception):
@@ -118,6 +119,7 @@ def _peer_seconds(
 def _race(design: Design) -> list[Any]:
     def solve(key: int, target: float) -> jaxfr.Result:
         options = {"constraints": jaxfr.Constraint(design.limits, upper=0), "integrality": design.integer}
+        options["max_evals"] = MOST_EVALS
         return jaxfr.minimize(design.cost, design.lower, design.upper, key=key, target=target, **options)
 
     program, compile_seconds = compiled(solve, 0, 0.0)
@@ -158,8 +160,9 @@ def variants() -> str:
         return min((end[0] for end in ends if end[1:].max() <= FEASIBLE), default=np.inf)
 
     for solver in (jaxfr.Memetic(), jaxfr.Multistart()):
-        program = compiled(jax.vmap(lambda load, solver=solver: ours(solver, load)), np.array(loads))[0]
-        weights[type(solver).__name__], seconds[type(solver).__name__] = timed(program, np.array(loads))
+        batch = np.array(loads[: LOOPED if isinstance(solver, jaxfr.Memetic) else VARIANTS])
+        program = compiled(jax.vmap(lambda load, solver=solver: ours(solver, load)), batch)[0]
+        weights[type(solver).__name__], seconds[type(solver).__name__] = timed(program, batch)
     theirs(1, loads[0])
     for starts in (1, 4):
         name = f"SLSQP from {starts} random start" + "s" * (starts > 1)
@@ -177,7 +180,10 @@ def variants() -> str:
 
 
 def measure() -> str:
-    rows = [_race(design) for design in DESIGNS]
+    rows = []
+    for design in DESIGNS:
+        rows.append(_race(design))
+        print(rows[-1], flush=True)
     means = []
     for name, column in (("SLSQP", 4), ("DE", 5)):
         ratios = [row[column] / row[3] for row in rows if np.isfinite([row[column], row[3]]).all()]

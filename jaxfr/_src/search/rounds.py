@@ -22,6 +22,7 @@ FINE = 1e-6  # for a minimum that will be listed
 ROUGH = 1e-3  # for one that trails the whole list
 HOPELESS = 1e-2  # of its gap to the value that it has to beat
 TIRED, TIRED_PER_COORDINATE = 1000, 20  # ticks, after which a descent that trails is given up
+CYCLING = 5  # times sooner under constraints, where a long descent is more often cycling than crawling
 LEADERS_STAMINA = 10  # the leader gets this many times as long
 NUDGE = 0.1  # a retest starts this share of the way to the equal minimum,
 RETURN = 0.03  # and shows its own to be isolated if it ends within this share
@@ -166,7 +167,8 @@ class Rounds:
 
     @property
     def _stamina(self) -> int:
-        return TIRED + TIRED_PER_COORDINATE * self.objective.n
+        ticks = TIRED + TIRED_PER_COORDINATE * self.objective.n
+        return ticks // CYCLING if self.objective.constrained else ticks
 
     def _start(self, x: jax.Array) -> Lane:
         """Every second lane takes a descent's other manner: a log scale, or rounded steps among integers."""
