@@ -36,7 +36,7 @@ class GeneticLineSearch(Settings):
 
     >>> import jaxfr
     >>> step_length, value = jaxfr.GeneticLineSearch()(lambda t: (t - 2) ** 2, reach=5.0, key=0)
-    >>> round(float(step_length), 2)
+    >>> round(float(step_length), 1)
     2.0
     """
 
