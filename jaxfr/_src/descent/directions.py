@@ -57,8 +57,16 @@ class Rule(Protocol):
 
 
 def dot(a: jax.Array, b: jax.Array) -> jax.Array:
-    """Products are written as sums: they fuse on a CPU, and keep full precision on a GPU."""
+    """A product of vectors, written as a sum so that it fuses with its neighbours."""
     return jnp.sum(a * b, axis=-1)
+
+
+def times(a: jax.Array, b: jax.Array) -> jax.Array:
+    """A product with a matrix, in full precision on a GPU too.
+
+    Written as a sum it takes several times as long in a batch, and jaxlib 0.12 leaks memory in it.
+    """
+    return jnp.dot(a, b, precision="highest")
 
 
 class BFGS:
@@ -72,13 +80,13 @@ class BFGS:
         inverse = jnp.where(
             first, _first_diagonal(trial.secant, grad) * jnp.eye(len(s), dtype=s.dtype), memory
         )
-        hy = dot(inverse, y)
+        hy = times(inverse, y)
         yhy = dot(y, hy)
         # BFGS is slow to correct an inverse that is too small, so such a one is first scaled up.
         growth = jnp.clip(sy / size / yhy, 1, MOST_GROWTH)
         v = (0.5 * (growth * yhy / sy + 1 / size) * s - growth * hy) / sy
         inverse = jnp.where(usable, growth * inverse + s[:, None] * v + v[:, None] * s, memory)
-        return inverse, -dot(inverse, grad)
+        return inverse, -times(inverse, grad)
 
 
 def _first_diagonal(secant: Secant, grad: jax.Array) -> jax.Array:

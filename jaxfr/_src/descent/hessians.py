@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxfr._src.core.trees import select
-from jaxfr._src.descent.directions import dot
+from jaxfr._src.descent.directions import dot, times
 from jaxfr._src.descent.linear import solve_positive
 
 DENSE_UP_TO = 64  # coordinates, or as many as there are constraints: then B is no larger than the Jacobian
@@ -18,7 +18,7 @@ class Dense(NamedTuple):
     matrix: jax.Array
 
     def times(self, v: jax.Array) -> jax.Array:
-        return dot(self.matrix, v)
+        return times(self.matrix, v)
 
     def updated(self, added: jax.Array, removed: jax.Array, curvature: jax.Array) -> "Dense":
         """B + added·addedᵀ − removed·removedᵀ. `curvature` is the one that the step met."""
@@ -26,7 +26,7 @@ class Dense(NamedTuple):
 
     def solve(self, damping: jax.Array, rows: jax.Array, free: jax.Array, b: jax.Array) -> jax.Array:
         """(B + damping·I + rowsᵀ·rows)⁻¹·b, over the free coordinates."""
-        whole = self.matrix + jnp.dot(rows.T, rows, precision="highest")
+        whole = self.matrix + times(rows.T, rows)
         ridge = damping + 4 * jnp.finfo(b.dtype).eps * jnp.diag(whole)
         matrix = jnp.where(free[:, None] & free, whole, 0) + jnp.diag(jnp.where(free, ridge, 1))
         return solve_positive(matrix, jnp.where(free, b, 0))
@@ -44,7 +44,7 @@ class LowRank(NamedTuple):
         return jnp.tile(jnp.array([1, -1], self.level.dtype), PAIRS)
 
     def times(self, v: jax.Array) -> jax.Array:
-        return self.level * v + jnp.dot(self.signs * dot(self.vectors, v), self.vectors, precision="highest")
+        return self.level * v + times(self.signs * times(self.vectors, v), self.vectors)
 
     def updated(self, added: jax.Array, removed: jax.Array, curvature: jax.Array) -> "LowRank":
         vectors = jnp.concatenate([jnp.stack([added, removed]), self.vectors[:-2]])
@@ -56,8 +56,8 @@ class LowRank(NamedTuple):
         level, b = self.level + damping, jnp.where(free, b, 0)
         factors = jnp.where(free, jnp.concatenate([self.vectors, rows]), 0)
         signs = jnp.concatenate([self.signs, jnp.ones(len(rows), b.dtype)])
-        small = level * jnp.diag(signs) + jnp.dot(factors, factors.T, precision="highest")
-        return (b - jnp.dot(jnp.linalg.solve(small, dot(factors, b)), factors, precision="highest")) / level
+        small = level * jnp.diag(signs) + times(factors, factors.T)
+        return (b - times(jnp.linalg.solve(small, times(factors, b)), factors)) / level
 
 
 Hessian = Dense | LowRank

@@ -11,14 +11,14 @@ import jax
 import jax.numpy as jnp
 
 from jaxfr._src.core.box import Box
-from jaxfr._src.core.feasibility import ROUNDINGS, feasible_only
+from jaxfr._src.core.feasibility import ROUNDINGS, excess, feasible_only
 from jaxfr._src.core.local import Linear
 from jaxfr._src.core.objective import Objective
 from jaxfr._src.core.parts import Limits
 from jaxfr._src.core.tally import Tally
 from jaxfr._src.core.trees import select
 from jaxfr._src.descent.conjugate import norm
-from jaxfr._src.descent.directions import dot
+from jaxfr._src.descent.directions import dot, times
 from jaxfr._src.descent.hessians import Hessian, bfgs_update, identity
 from jaxfr._src.descent.lane import SLOWING, Lane, Tolerance, new_lane, room
 from jaxfr._src.descent.subproblem import Penalty, best_step
@@ -29,14 +29,12 @@ GOOD = 0.25  # the damping eases after a step that gained this share of its prom
 FIRST_STIFFNESS = 30.0  # soft enough to cut across infeasible ground, which finds better basins
 SOLVED = 0.1  # the merit is minimised once a step promises this share of what the multipliers' lag costs,
 LONGEST_STAY = 8  # or after this many ticks
-TO_BOUND, LANDING = (
-    0.9,
-    1e-4,
-)  # a step goes this share of the way to a bound until it is this near: slopes can vanish on one
-JUMP, AT_JUMP = (
-    10,
-    1e-4,
-)  # fun has jumped if a step this short raised it this many times what its slopes allow
+NEAR, TRUE = 0.03, 0.8  # the end is near once a step this short, this near the limits, keeps its promise
+STIFFEST = 10  # over the step's length: more would refuse good steps along a curved limit (Maratos effect)
+# A step goes this share of the way to a bound until it is this near, since slopes can vanish on one.
+TO_BOUND, LANDING = 0.9, 1e-4
+# fun has jumped if a step this short raised it this many times what its slopes allow.
+AT_JUMP, JUMP = 1e-4, 10
 
 
 class _Prices(NamedTuple):
@@ -50,6 +48,7 @@ class _Prices(NamedTuple):
 class _Merit(NamedTuple):
     outputs: jax.Array  # the value and the constraints at x
     jacobian: jax.Array  # theirs, per range
+    away: jax.Array  # how far x is from meeting them
     unit: jax.Array  # of the objective
     hessian: Hessian
     damping: jax.Array
@@ -58,6 +57,7 @@ class _Merit(NamedTuple):
     pinned: jax.Array  # the coordinate that is held for fear of a jump in fun, or -1
     step: jax.Array
     promised: jax.Array
+    foreseen: jax.Array  # the forces that the model expects after the step
 
     def penalty(self, limits: Limits) -> Penalty:
         margin = jnp.minimum(self.margin, (limits.upper - limits.lower) / 2)
@@ -75,6 +75,7 @@ class LagrangianDescent:
         merit = _Merit(
             outputs=jnp.full(1 + self.rows, jnp.nan, x.dtype),
             jacobian=jnp.zeros((1 + self.rows, len(x)), x.dtype),
+            away=one,
             unit=one,
             hessian=identity(x, self.rows),
             damping=FIRST_DAMPING * one,
@@ -83,6 +84,7 @@ class LagrangianDescent:
             pinned=jnp.int32(-1),
             step=jnp.zeros_like(x),
             promised=one,
+            foreseen=rows,
         )
         return new_lane(x, held, merit)
 
@@ -116,14 +118,18 @@ def _advance(
     jacobian = (found.jacobian * box.scale).at[0].multiply(has_value.astype(point.dtype))
     fall = jnp.where(had_value, (was.outputs[0] - found.outputs[0]) / was.unit, 0)
     gain, noise = fall - was.penalty(limits).rise(was.outputs[1:], limits.values), _noise(box, lane.x, was)
-    taken, walled = begins | (finite & (has_value | ~had_value) & (gain > -noise)), ~(finite & has_value)
+    s = jnp.where(box.scale > 0, (point - lane.x) / box.scale, 0)
+    away = _distance(limits, jacobian)
+    # No step can take a limit further off than its own length. If one seems to, a slope has vanished.
+    lost = away > JUMP * (was.away + norm(s))
+    taken = begins | (finite & (has_value | ~had_value) & (gain > -noise) & ~lost)
+    walled = ~(finite & has_value)
 
     x, score, outputs, slopes = select(
         taken, (point, score, found.outputs, jacobian), (lane.x, lane.value, *was[:2])
     )
     force = was.penalty(limits).force(outputs[1:])
-    s = jnp.where(box.scale > 0, (point - lane.x) / box.scale, 0)
-    y = dot((jacobian - was.jacobian).T, jnp.concatenate([1 / was.unit[None], force]))
+    y = times(jnp.concatenate([1 / was.unit[None], was.foreseen]), jacobian - was.jacobian)
     eased = jnp.where(~begins & (gain + noise > GOOD * was.promised), was.damping / FACTOR, was.damping)
     braked = jnp.fmax(FACTOR * was.damping, was.promised / dot(was.step, was.step))
     # A jump, as at a price break, bars every step. So each coordinate in turn is held, to find the cause.
@@ -131,9 +137,12 @@ def _advance(
     pins = ~taken & (jnp.max(jnp.abs(s)) < AT_JUMP) & (-fall > JUMP * explained) & (was.pinned + 1 < len(x))
     lengths = _lengths(slopes)
     prices, stuck = _repriced(was.prices, force, lengths[1:], begins, was.promised - noise)
+    closing = taken & ~begins & (gain + noise > TRUE * was.promised) & (jnp.maximum(norm(s), away) < NEAR)
+    prices = select(closing, _as_foreseen(prices, was, lengths[1:], norm(s)), prices)
     now = was._replace(
         outputs=outputs,
         jacobian=slopes,
+        away=jnp.where(taken, away, was.away),
         unit=jnp.where(begins, lengths[0], was.unit),
         hessian=bfgs_update(
             was.hessian, s, y, ~begins & (taken | ~walled) & (jnp.max(jnp.abs(s)) > eps**0.75)
@@ -163,7 +172,9 @@ def _advance(
     jammed = now.damping > 1 / eps
     done = settled | stuck | jammed | ~jnp.all(jnp.isfinite(outputs[1:]))
     first_value = jnp.where(lane.ticks == 0, outputs[0], lane.first_value)
-    now = now._replace(step=step, promised=promised)
+    now = now._replace(
+        step=step, promised=promised, foreseen=penalty.force(outputs[1:] + times(slopes[1:], step))
+    )
     return Lane(x, score, first_value, lane.ticks + 1, done, jammed & walled, lane.held, now)
 
 
@@ -179,6 +190,12 @@ def _lengths(jacobian: jax.Array) -> jax.Array:
     """Of each row, or 1 where it is zero."""
     lengths = jax.vmap(norm)(jacobian)
     return jnp.where(lengths > 0, lengths, 1)
+
+
+def _distance(limits: Limits, jacobian: jax.Array) -> jax.Array:
+    """From the furthest limit that is broken, in ranges and to first order."""
+    beyond = excess(limits)
+    return jnp.max(jnp.where(beyond > 0, beyond / jax.vmap(norm)(jacobian[1:]), 0))
 
 
 def _noise(box: Box, x: jax.Array, merit: _Merit) -> jax.Array:
@@ -212,7 +229,15 @@ def _repriced(
     miss = jnp.max(jnp.abs(lag) / slopes)
     slow = (jnp.where(solved, FACTOR * miss, miss) >= prices.miss) & (miss > 0)
     stiffness = jnp.where(slow, jnp.minimum(FACTOR * prices.stiffness, most), prices.stiffness)
-    weights = jnp.where(begins, prices.stiffness / slopes**2, prices.weights)
+    idle = begins | ((force == 0) & (prices.multipliers == 0))  # so that a new weight changes no merit
+    weights = jnp.where(idle, prices.stiffness / slopes**2, prices.weights)
     updated = _Prices(force, stiffness / slopes**2, stiffness, miss, jnp.zeros_like(prices.age))
     stuck = due & slow & (prices.stiffness >= most)
     return select(due, updated, prices._replace(weights=weights, age=prices.age + 1)), stuck
+
+
+def _as_foreseen(prices: _Prices, was: _Merit, slopes: jax.Array, length: jax.Array) -> _Prices:
+    """Near the end, each step's own forces become the multipliers, and so it converges as SQP does."""
+    most = jnp.minimum(STIFFEST / length, jnp.finfo(length.dtype).eps ** -0.5)
+    stiffness = jnp.maximum(prices.stiffness, jnp.minimum(2 * was.prices.stiffness, most))
+    return _Prices(was.foreseen, stiffness / slopes**2, stiffness, prices.miss, jnp.zeros_like(prices.age))

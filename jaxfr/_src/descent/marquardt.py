@@ -5,7 +5,7 @@ import jax.numpy as jnp
 
 from jaxfr._src.core.trees import select
 from jaxfr._src.descent.conjugate import largest
-from jaxfr._src.descent.directions import Trial, dot
+from jaxfr._src.descent.directions import Trial, dot, times
 from jaxfr._src.descent.linear import solve_positive
 
 FIRST_DAMPING = 0.3  # heavy enough that the first steps stay in the basin of their start
@@ -23,7 +23,7 @@ class LevenbergMarquardt:
         self, memory: tuple[jax.Array, jax.Array], trial: Trial, grad: jax.Array
     ) -> tuple[tuple[jax.Array, jax.Array], jax.Array]:
         curvature, damping = memory
-        ratio = trial.rise / (trial.slope + dot(trial.s, dot(curvature, trial.s)) / 2)
+        ratio = trial.rise / (trial.slope + dot(trial.s, times(curvature, trial.s)) / 2)
         factor = jnp.where(trial.taken, jnp.clip(1 - (2 * ratio - 1) ** 3, EASING, 2), STIFFENING)
         damping = jnp.where(trial.first, FIRST_DAMPING, damping * jnp.nan_to_num(factor, nan=1.0))
         damping = jnp.maximum(damping, jnp.finfo(grad.dtype).eps ** 2)

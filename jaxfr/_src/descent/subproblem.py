@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfr._src.descent.directions import dot
+from jaxfr._src.descent.directions import dot, times
 from jaxfr._src.descent.hessians import Hessian
 
 NEWTON_STEPS = 6  # at most; each can change the active set, and the next tick goes on from there
@@ -52,19 +52,19 @@ def best_step(
 
     def model(d: jax.Array) -> jax.Array:
         bowl = dot(d, hessian.times(d) + damping * d) / 2
-        return dot(grad, d) + bowl + penalty.rise(values, values + dot(jacobian, d))
+        return dot(grad, d) + bowl + penalty.rise(values, values + times(jacobian, d))
 
     def newton(carry: Any) -> Any:
         d, height, count, _ = carry
-        reached = values + dot(jacobian, d)
+        reached = values + times(jacobian, d)
         force = penalty.force(reached)
         active = (force != 0) | (penalty.lower == penalty.upper)
-        slope = grad + hessian.times(d) + damping * d + dot(jacobian.T, force)
+        slope = grad + hessian.times(d) + damping * d + times(force, jacobian)
         free = ~(((d <= room[0]) & (slope >= 0)) | ((d >= room[1]) & (slope <= 0)))
         rows = jnp.where(active, jnp.sqrt(penalty.weights), 0)[:, None] * jacobian
         step = -hessian.solve(damping, rows, free, slope)
 
-        rate = dot(jacobian, step)
+        rate = times(jacobian, step)
         limit = jnp.where(rate > 0, penalty.upper, penalty.lower) - penalty.multipliers / penalty.weights
         kinks = jnp.concatenate(
             [jnp.where(active, 1, (limit - reached) / rate), (jnp.where(step > 0, *room[::-1]) - d) / step]

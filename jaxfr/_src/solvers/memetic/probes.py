@@ -88,6 +88,8 @@ def probe(
     tally, cloud, best = when(runs[CLOUD], evolve, (tally, probes.cloud, Points(x, record + jnp.inf)))
 
     worst = jnp.max(jnp.where(jnp.isfinite(population.value), population.value, -jnp.inf))
+    if objective.constrained or objective.box.integer is not None:
+        worst = leader.value  # a poor member is then no sign of rough ground: it is infeasible, or ill chosen
     back_off = jnp.array(
         [BACK_OFF, BACK_OFF, BACK_OFF**2 if cloud.shape is None else 1 + SHAPING / objective.n], u.dtype
     )
