@@ -100,33 +100,37 @@ def _first_diagonal(secant: Secant, grad: jax.Array) -> jax.Array:
     return shape * jnp.maximum(by_secant, FIRST_STEP / largest(shape * grad))
 
 
+class _Pairs(NamedTuple):
+    """The last few steps and changes of gradient, in a ring."""
+
+    s: jax.Array  # (PAIRS, n)
+    y: jax.Array  # each divided by its size
+    own: jax.Array  # (PAIRS,): s·y / size for each
+    inverse: jax.Array  # of the triangle of sᵢ·yⱼ in which i is no newer than j; zero for an empty place
+    gamma: jax.Array
+    oldest: jax.Array
+
+
 class LimitedBFGS:
-    """The last few steps, newest first, and the two-loop recursion: linear in n."""
+    """L-BFGS in the compact form of Byrd, Nocedal and Schnabel (1994): a few products, linear in n."""
 
-    def blank(self, x: jax.Array) -> Any:
-        vectors, numbers = jnp.zeros((PAIRS, len(x)), x.dtype), jnp.zeros(PAIRS, x.dtype)
-        return (vectors, vectors, numbers, numbers), jnp.zeros((), x.dtype)
+    def blank(self, x: jax.Array) -> _Pairs:
+        vectors, square = jnp.zeros((PAIRS, len(x)), x.dtype), jnp.zeros((PAIRS, PAIRS), x.dtype)
+        return _Pairs(vectors, vectors, square[0], square, square[0, 0], jnp.int32(0))
 
-    def step(self, memory: Any, trial: Trial, grad: jax.Array) -> tuple[Any, jax.Array]:
-        s, (y, size, sy, gamma), usable, first = trial.s, trial.secant, trial.usable, trial.first
-        steps, changes, weights, inverse_sizes = memory[0]
-        old = steps, changes, jnp.where(first, 0, weights), inverse_sizes
-        pairs = jax.tree.map(
-            lambda new, old: jnp.concatenate([new[None], old[:-1]]), (s, y, 1 / sy, 1 / size), old
-        )
-        pairs, gamma = memory = select(usable, (pairs, gamma), memory)
+    def step(self, memory: _Pairs, trial: Trial, grad: jax.Array) -> tuple[_Pairs, jax.Array]:
+        y, size, sy, gamma = trial.secant
+        new = (jnp.arange(PAIRS, dtype=jnp.int32) == memory.oldest) & trial.usable
+        kept = jnp.where(new[:, None] | new | (trial.first & trial.usable), 0, memory.inverse)
+        column = jnp.where(new, 1, -dot(kept, times(memory.s, y))) / sy
+        s, y, own = select(new, (trial.s[None], y[None], sy / size), memory[:3])
+        inverse, gamma = jnp.where(new, column[:, None], kept), jnp.where(trial.usable, gamma, memory.gamma)
 
-        def newest_first(q: jax.Array, pair: Any) -> tuple[jax.Array, jax.Array]:
-            s, y, weight, _ = pair
-            alpha = weight * dot(s, q)
-            return q - alpha * y, alpha
-
-        def oldest_first(r: jax.Array, row: Any) -> tuple[jax.Array, None]:
-            (s, y, weight, inverse_size), alpha = row
-            return r + (alpha * inverse_size - weight * dot(y, r)) * s, None
-
-        q, alphas = jax.lax.scan(newest_first, grad, pairs)
-        return memory, -jax.lax.scan(oldest_first, gamma * q, (pairs, alphas), reverse=True)[0]
+        alpha = dot(inverse, times(s, grad))
+        r = gamma * (grad - times(alpha, y))
+        beta = dot(inverse.T, own * alpha - times(y, r))
+        oldest = jnp.where(trial.usable, (memory.oldest + 1) % PAIRS, memory.oldest)
+        return _Pairs(s, y, own, inverse, gamma, oldest), -(r + times(beta, s))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -146,4 +150,4 @@ class Conjugate:
         direction = jnp.where(overlap < POWELL_RESTART, direction, -grad)
         gamma = jnp.where(trial.usable, dot(trial.s, trial.s) / trial.secant.sy / trial.secant.size, gamma)
         length = gamma * -dot(grad / size, direction / size) / dot(direction / size, direction / size)
-        return (grad, direction, gamma), length * direction
+        return select(trial.taken | trial.usable, (grad, direction, gamma), memory), length * direction

@@ -125,7 +125,8 @@ class Backtracking:
             grad,
             jnp.where(renewed, step, was.step * _shortening(was.step, s, slope, rise, end_slope)),
             was.log_range,
-            *select(renewed, (memory, informed), (was.memory, was.informed)),
+            memory,
+            jnp.where(renewed, informed, was.informed),
             stretch,
             jnp.where(taken, -rise, was.gain),
         )

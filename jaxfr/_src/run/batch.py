@@ -18,6 +18,7 @@ from jaxfr._src.run.loop import Inputs, Loop, Run
 
 # The most members in a block, and the most bytes of their states. A CPU's block stays in its cache.
 CPU_BLOCK, CPU_BYTES = 16, 2**20
+CPU_BLOCK_UNEVEN = 8  # the few members that outlast an opening run long, in blocks that are half empty
 WIDE_BLOCK, WIDE_BYTES = 4096, 2**28
 
 
@@ -81,7 +82,7 @@ def _in_blocks(loop: Loop, batched: Inputs, inputs: Inputs, whole: bool) -> PyTr
     axes = jax.tree.map(lambda flag: 0 if flag else None, batched)
     runs = jax.vmap(loop.start, (axes,))(inputs)
     size = len(runs.nit)
-    width = size if whole or loop.mesh else _block_width(runs)
+    width = size if whole or loop.mesh else _block_width(runs, loop.has_opening(inputs))
     goes_on, is_opening = (jax.vmap(test, (axes, 0)) for test in (loop.goes_on, loop.is_opening))
 
     def all_at_once(runs: Run, running: jax.Array, step: jax.Array) -> Run:
@@ -111,10 +112,12 @@ def _in_blocks(loop: Loop, batched: Inputs, inputs: Inputs, whole: bool) -> PyTr
     return jax.vmap(loop.ending, (axes, 0))(inputs, runs)
 
 
-def _block_width(runs: Run) -> int:
+def _block_width(runs: Run, uneven: bool) -> int:
     size = len(runs.nit)
     each = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(runs)) // max(size, 1)
-    most, room = (CPU_BLOCK, CPU_BYTES) if jax.default_backend() == "cpu" else (WIDE_BLOCK, WIDE_BYTES)
+    most, room = WIDE_BLOCK, WIDE_BYTES
+    if jax.default_backend() == "cpu":
+        most, room = CPU_BLOCK_UNEVEN if uneven else CPU_BLOCK, CPU_BYTES
     return min(size, most, max(room // max(each, 1), 1))
 
 

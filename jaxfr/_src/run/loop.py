@@ -102,9 +102,11 @@ class Loop:
         """Take step `number`, which is `run.nit` + 1. A batch passes one number for all its members."""
         return self._on_mesh(self._step)(inputs, run, number)
 
+    def has_opening(self, inputs: Inputs) -> bool:
+        return hasattr(combine(inputs.rates, self.solver_static), "_opening")
+
     def is_opening(self, inputs: Inputs, run: Run) -> Any:
-        solver = combine(inputs.rates, self.solver_static)
-        return solver._is_opening(run.state) if hasattr(solver, "_opening") else False
+        return self.has_opening(inputs) and combine(inputs.rates, self.solver_static)._is_opening(run.state)
 
     def goes_on(self, inputs: Inputs, run: Run) -> jax.Array:
         covered = self.is_opening(inputs, run) if self.opening else True

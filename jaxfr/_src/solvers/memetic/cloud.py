@@ -13,7 +13,7 @@ import numpy as np
 from jaxfr._src.core.objective import Objective
 from jaxfr._src.core.tally import Tally
 from jaxfr._src.core.trees import select
-from jaxfr._src.descent.directions import dot
+from jaxfr._src.descent.directions import times
 from jaxfr._src.genetic.ranking import ranks
 from jaxfr._src.search.design import uniforms
 from jaxfr._src.search.minima import Points
@@ -60,7 +60,7 @@ def generation(
     mean, size, shape, path, best, idle, local = select(cloud.size == 0, new, cloud)
 
     z = jax.lax.optimization_barrier(2**0.5 * jax.lax.erf_inv(2 * jnp.maximum(u[1:, :n], 2**-24) - 1))
-    steps = z if shape is None else dot(z[:, None], shape)
+    steps = z if shape is None else times(z, shape.T)
     points = box.at(1 - jnp.abs(1 - (mean + size * steps) % 2))  # mirrored into the cube
     tally, values = objective.values(tally, points)
     rank = ranks(values)
@@ -72,8 +72,8 @@ def generation(
     if shape is not None:
         one = 2 / ((n + 1.3) ** 2 + _MASS)
         many = min(1 - one, 2 * (_MASS - 2 + 1 / _MASS) / ((n + 2) ** 2 + _MASS))
-        pull = one * dot(shape, path)[:, None] * path
-        pull += many * jnp.sum((weights * steps)[:, :, None] * z[:, None], axis=0)
+        pull = one * times(shape, path)[:, None] * path
+        pull += many * times((weights * steps).T, z)
         shape = (1 - (one + many) / 2) * shape + pull / 2
     size = jnp.minimum(size * jnp.exp(rate / 2 * (jnp.sum(path**2) / n - 1)), 1 / LEVEL)
 

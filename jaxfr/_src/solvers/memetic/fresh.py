@@ -14,6 +14,7 @@ from jaxfr._src.search.rounds import Search
 from jaxfr._src.solvers.memetic.heredity import Heredity
 
 HEAT = 61  # points screened for one start: half of Multistart's, since these starts are many
+LANES_PER_HEAT = 4  # in a round, about half the lanes fall free, and half of those take a winner
 
 
 def evals(objective: Objective, search: Search, heredity: Heredity) -> jax.Array:
@@ -33,7 +34,7 @@ def propose(
 
     def screen(_: Any) -> tuple[Tally, jax.Array]:
         counted, winners = design.screen(objective, tally, u[lanes:], HEAT, reach)
-        takes_one = (heredity.epoch.started + search.queue) % 2 == 0
+        takes_one = ((heredity.epoch.started + search.queue) % 2 == 0) & (search.queue < 2 * len(winners))
         return counted, select(takes_one, winners[search.queue // 2], starts)
 
     if objective.n > SMALL:
@@ -42,4 +43,4 @@ def propose(
 
 
 def _heats(search: Search) -> int:
-    return -(-len(search.job) // 2)
+    return -(-len(search.job) // LANES_PER_HEAT)

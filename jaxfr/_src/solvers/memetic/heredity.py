@@ -20,7 +20,7 @@ from jaxfr._src.solvers.memetic.population import Epoch, challenge, first_size
 from jaxfr._src.solvers.memetic.probes import PROBES, Probes
 
 NO_MOVE = -1
-OPENING_MISSES = 24  # the opening ends once this many fresh starts in a row fail to confirm the best
+OPENING_MISSES = 20  # the opening ends once this many fresh starts in a row fail to confirm the best
 LEADERS_REWARD = 4  # a new leader earns its move this many times what a new member does
 
 
@@ -69,7 +69,7 @@ class Heredity(NamedTuple):
         return self._replace(epoch=self.epoch._replace(started=started))
 
     def after_round(self, search: Search) -> "Heredity":
-        patient = search.evidence.misses < max(OPENING_MISSES, first_size(len(search.job)))
+        patient = search.evidence.misses < jnp.maximum(OPENING_MISSES, first_size(len(search.job)))
         return self._replace(round=self.round + 1, opening=self.opening & patient)
 
 

@@ -107,6 +107,7 @@ def scan(objective: Objective, tally: Tally, leader: Points, u: jax.Array) -> tu
     """The leader, with each of a few coordinates moved to the lowest dip on its whole line.
 
     A parabola through each dip's three points tells its depth, so that it can be set against a minimum.
+    If no dip seems lower than the leader, the one that comes nearest is tried, since its depth is a guess.
     """
     n, index = objective.n, np.arange(SCANNED, dtype=np.int32)
     length = jnp.where(u[-3] < 0.5, SCANNED, SCANNED // LINES).astype(jnp.int32)
@@ -122,10 +123,12 @@ def scan(objective: Objective, tally: Tally, leader: Points, u: jax.Array) -> tu
         (cell > 0) & (cell < length - 1) & (values < before) & (values < after) & jnp.isfinite(before + after)
     )
     offset = jnp.where(dips, (before - after) / (2 * (before - 2 * values + after)), 0)
-    depths = jnp.where(moved, (values - jnp.where(dips, offset * (before - after) / 4, 0))[:, None], jnp.inf)
-    best = at((cell.astype(u.dtype) + offset)[jnp.argmin(depths, axis=0)])
-    elsewhere = jnp.abs(best - leader.x) * length.astype(u.dtype) > objective.box.scale / 2
-    return tally, jnp.where((jnp.min(depths, axis=0) < leader.value) & elsewhere, best, leader.x)
+    depths, places = values - jnp.where(dips, offset * (before - after) / 4, 0), at((cell.astype(u.dtype) + offset)[:, None])
+    elsewhere = jnp.abs(places - leader.x) * length.astype(u.dtype) > objective.box.scale / 2
+    rivals = jnp.where(moved & elsewhere & (dips | (values < leader.value))[:, None], depths[:, None], jnp.inf)
+    best, lowest = at((cell.astype(u.dtype) + offset)[jnp.argmin(rivals, axis=0)]), jnp.min(rivals, axis=0)
+    nearest = (lowest == jnp.min(lowest)) & jnp.isfinite(lowest)
+    return tally, jnp.where((lowest < leader.value) | nearest, best, leader.x)
 
 
 def sweep(objective: Objective, tally: Tally, u: jax.Array) -> tuple[Tally, jax.Array]:

@@ -21,7 +21,7 @@ from jaxfr._src.solvers.memetic.heredity import Heredity, inherit, propose
 from jaxfr._src.solvers.memetic.moves import moves_for
 from jaxfr._src.solvers.memetic.population import GROWTH, first_size
 
-TICKS = 8  # in a round. The first rounds have 1, 2 and 4, so that a tiny budget still buys something
+TICKS = 10  # in a round. The first rounds have 1, 2, 4 and 8, so that a tiny budget still buys something
 CPU_LANES, CPU_LANES_LARGE = 8, 4  # enough to hide the cost of launching a kernel, for small and large n
 WIDE_LANES, WIDE_NUMBERS = 256, 2**20  # on a GPU or TPU: the most lanes, and the most lanes × n
 

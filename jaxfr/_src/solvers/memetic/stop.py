@@ -9,7 +9,8 @@ from jaxfr._src.search.rounds import Search
 from jaxfr._src.solvers.memetic.heredity import Heredity
 
 # More coordinates hide more basins, so n² / HITS_PER fresh starts must hit the best, within these limits.
-FEWEST_HITS, MOST_HITS, HITS_PER = 8, 48, 5
+FEWEST_HITS, MOST_HITS, HITS_PER = 6, 48, 8
+WARY_HITS = 16  # the fewest where there is reason to doubt: eight lose a fast sine to its wide decoy
 HITS_LARGE = 16  # at large n, fresh starts cannot hope to hit a small basin, and more would not help
 # Or this many stalled populations must agree with it. At small n, two can fall for the same decoy.
 AGREEING_SMALL, AGREEING_LARGE = 3, 2
@@ -23,7 +24,7 @@ def weight(objective: Objective, search: Search, heredity: Heredity) -> jax.Arra
         hits, agreeing = HITS_LARGE, AGREEING_LARGE
     # The best of a crowd may be a wide decoy, and constraints cut small basins out of large ones.
     # Either asks for twice the hits, and one more for each miss.
-    wary = jnp.minimum(2 * hits + jnp.maximum(evidence.tries - evidence.hits, 0), MOST_HITS)
+    wary = jnp.minimum(max(WARY_HITS, 2 * hits) + jnp.maximum(evidence.tries - evidence.hits, 0), MOST_HITS)
     least = jnp.where(evidence.rivalled | objective.constrained, wary, 0)
     least = jnp.maximum(least, len(search.job) // 2)  # the quickest of many lanes are no fair sample
     populations = heredity.agreeing * (DISSENTING // agreeing) + heredity.dissenting
