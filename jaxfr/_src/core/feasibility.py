@@ -44,10 +44,8 @@ def excess(limits: Limits) -> jax.Array:
 def tolerance(box: Box, x: jax.Array, jacobian: jax.Array) -> jax.Array:
     """The default for each constraint. It is relative for one that changes by less than 1 across the box."""
     eps, slopes = jnp.finfo(x.dtype).eps, jnp.nan_to_num(jnp.abs(jacobian), posinf=0)
-    size = jnp.sum(slopes * box.scale, axis=-1)
-    return eps**TOLERANCE_POWER * jnp.minimum(size, 1) + ROUNDINGS * eps * jnp.sum(
-        slopes * jnp.abs(x), axis=-1
-    )
+    size, rounding = (jnp.dot(slopes, way, precision="highest") for way in (box.scale, jnp.abs(x)))
+    return eps**TOLERANCE_POWER * jnp.minimum(size, 1) + ROUNDINGS * eps * rounding
 
 
 def rank(value: jax.Array, parts: Parts, default: jax.Array | float = 0.0) -> tuple[jax.Array, Standing]:

@@ -64,7 +64,7 @@ def dot(a: jax.Array, b: jax.Array) -> jax.Array:
 def times(a: jax.Array, b: jax.Array) -> jax.Array:
     """A product with a matrix, in full precision on a GPU too.
 
-    Written as a sum it takes several times as long in a batch, and jaxlib 0.12 leaks memory in it.
+    Written as a sum it takes several times as long in a batch, and on one core jaxlib 0.12 hoards memory.
     """
     return jnp.dot(a, b, precision="highest")
 

@@ -48,7 +48,8 @@ class _Prices(NamedTuple):
 class _Merit(NamedTuple):
     outputs: jax.Array  # the value and the constraints at x
     jacobian: jax.Array  # theirs, per range
-    away: jax.Array  # how far x is from meeting them
+    lengths: jax.Array  # of its rows, or 1 where they are zero
+    away: jax.Array  # how far x is from the furthest limit that it breaks, in ranges
     unit: jax.Array  # of the objective
     hessian: Hessian
     damping: jax.Array
@@ -75,6 +76,7 @@ class LagrangianDescent:
         merit = _Merit(
             outputs=jnp.full(1 + self.rows, jnp.nan, x.dtype),
             jacobian=jnp.zeros((1 + self.rows, len(x)), x.dtype),
+            lengths=jnp.ones(1 + self.rows, x.dtype),
             away=one,
             unit=one,
             hessian=identity(x, self.rows),
@@ -119,15 +121,15 @@ def _advance(
     fall = jnp.where(had_value, (was.outputs[0] - found.outputs[0]) / was.unit, 0)
     gain, noise = fall - was.penalty(limits).rise(was.outputs[1:], limits.values), _noise(box, lane.x, was)
     s = jnp.where(box.scale > 0, (point - lane.x) / box.scale, 0)
-    away = _distance(limits, jacobian)
+    lengths, beyond = _lengths(jacobian), excess(limits)
+    away = jnp.max(jnp.where(beyond > 0, beyond / lengths[1:], 0))
     # No step can take a limit further off than its own length. If one seems to, a slope has vanished.
     lost = away > JUMP * (was.away + norm(s))
     taken = begins | (finite & (has_value | ~had_value) & (gain > -noise) & ~lost)
     walled = ~(finite & has_value)
 
-    x, score, outputs, slopes = select(
-        taken, (point, score, found.outputs, jacobian), (lane.x, lane.value, *was[:2])
-    )
+    trial = point, score, found.outputs, jacobian, jnp.where(lengths > 0, lengths, 1), away
+    x, score, outputs, slopes, lengths, away = select(taken, trial, (lane.x, lane.value, *was[:4]))
     force = was.penalty(limits).force(outputs[1:])
     y = times(jnp.concatenate([1 / was.unit[None], was.foreseen]), jacobian - was.jacobian)
     eased = jnp.where(~begins & (gain + noise > GOOD * was.promised), was.damping / FACTOR, was.damping)
@@ -135,14 +137,14 @@ def _advance(
     # A jump, as at a price break, bars every step. So each coordinate in turn is held, to find the cause.
     explained = dot(abs(was.jacobian[0]) + abs(jacobian[0]), abs(s)) / was.unit + noise
     pins = ~taken & (jnp.max(jnp.abs(s)) < AT_JUMP) & (-fall > JUMP * explained) & (was.pinned + 1 < len(x))
-    lengths = _lengths(slopes)
     prices, stuck = _repriced(was.prices, force, lengths[1:], begins, was.promised - noise)
     closing = taken & ~begins & (gain + noise > TRUE * was.promised) & (jnp.maximum(norm(s), away) < NEAR)
     prices = select(closing, _as_foreseen(prices, was, lengths[1:], norm(s)), prices)
     now = was._replace(
         outputs=outputs,
         jacobian=slopes,
-        away=jnp.where(taken, away, was.away),
+        lengths=lengths,
+        away=away,
         unit=jnp.where(begins, lengths[0], was.unit),
         hessian=bfgs_update(
             was.hessian, s, y, ~begins & (taken | ~walled) & (jnp.max(jnp.abs(s)) > eps**0.75)
@@ -187,20 +189,15 @@ def _allowed(box: Box, lane: Lane, pinned: jax.Array) -> tuple[jax.Array, jax.Ar
 
 
 def _lengths(jacobian: jax.Array) -> jax.Array:
-    """Of each row, or 1 where it is zero."""
-    lengths = jax.vmap(norm)(jacobian)
-    return jnp.where(lengths > 0, lengths, 1)
-
-
-def _distance(limits: Limits, jacobian: jax.Array) -> jax.Array:
-    """From the furthest limit that is broken, in ranges and to first order."""
-    beyond = excess(limits)
-    return jnp.max(jnp.where(beyond > 0, beyond / jax.vmap(norm)(jacobian[1:]), 0))
+    """Of each row, without overflow."""
+    ones = jnp.ones(jacobian.shape[1], jacobian.dtype)
+    size = times(jnp.abs(jacobian), ones)
+    return size * jnp.sqrt(times((jacobian / jnp.where(size > 0, size, 1)[:, None]) ** 2, ones))
 
 
 def _noise(box: Box, x: jax.Array, merit: _Merit) -> jax.Array:
     """How much of the merit the rounding of the value and of x can hide."""
-    sizes = dot(jnp.abs(merit.jacobian), jnp.where(box.scale > 0, jnp.abs(x) / box.scale, 0))
+    sizes = times(jnp.abs(merit.jacobian), jnp.where(box.scale > 0, jnp.abs(x) / box.scale, 0))
     of_value = (jnp.nan_to_num(jnp.abs(merit.outputs[0]), posinf=0) + sizes[0]) / merit.unit
     return ROUNDINGS * jnp.finfo(x.dtype).eps * (of_value + dot(jnp.abs(merit.prices.multipliers), sizes[1:]))
 

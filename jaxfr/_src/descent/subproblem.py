@@ -14,9 +14,7 @@ from jaxfr._src.descent.directions import dot, times
 from jaxfr._src.descent.hessians import Hessian
 
 NEWTON_STEPS = 6  # at most; each can change the active set, and the next tick goes on from there
-SHARES = np.array(
-    [1, 0.6, 0.3, 0.1, 0.03, 0.01, 1e-3]
-)  # of a Newton step, which are tried along its bent path
+SHARES = np.array([1, 0.6, 0.3, 0.1, 0.03, 0.01, 1e-3])  # of a Newton step, tried along its bent path
 PAST = 1.001  # so is the share that just passes the first kink, which always gains something
 
 
@@ -36,7 +34,7 @@ class Penalty(NamedTuple):
 
     def rise(self, before: jax.Array, after: jax.Array) -> jax.Array:
         old, new = self.force(before), self.force(after)
-        return jnp.sum((new - old) * (new + old) / (2 * self.weights))
+        return times((new - old) * (new + old), 0.5 / self.weights)
 
 
 def best_step(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxfr._src.core.box import Box
+from jaxfr._src.core.objective import Objective
 from jaxfr._src.descent.lane import Lane
 from jaxfr._src.search.minima import Points, rounding
 
@@ -45,7 +45,7 @@ class Evidence(NamedTuple):
 
 def weigh(
     evidence: Evidence,
-    box: Box,
+    objective: Objective,
     before: Points,
     minima: Points,
     lanes: Lane,
@@ -55,8 +55,10 @@ def weigh(
     """Count the lanes that are done. Returns too whether one set a record, which wipes out the count.
 
     A hit is a return to a best minimum's place. An equal value is not enough, for a plateau gives
-    that too; but any exact fit will do, or a fall to within the user's tolerance.
+    that too; but any exact fit will do, or a fall to within the user's tolerance. So will any
+    descent under constraints, whose minima are often whole edges or faces.
     """
+    box = objective.box
     ends, fresh = jnp.where(lanes.done, lanes.value, jnp.inf), fresh & lanes.done
     lowest, starts = jnp.min(ends), jnp.where(fresh, jnp.abs(lanes.first_value), jnp.inf)
     now = evidence._replace(
@@ -69,6 +71,8 @@ def weigh(
     best = now.ties(minima.value, tolerance) | (minima.value == now.record)
     returned = jnp.any(box.same_place(lanes.x[:, None], minima.x) & best, axis=1) & jnp.isfinite(ends)
     fell = (tolerance > 0) & (lanes.first_value - ends > CLEAR_FALL * tolerance)
+    if objective.constrained:
+        fell = ~now.ties(lanes.first_value, tolerance)
     hit = fresh & (returned | (now.ties(ends, tolerance) & (fell | (jnp.abs(ends) < now.zero))))
     new_hits, new_tries = jnp.sum(jnp.stack([hit, fresh]), axis=1, dtype=jnp.int32)
     hits = jnp.where(news, 0, evidence.hits) + new_hits

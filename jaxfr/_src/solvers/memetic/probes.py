@@ -87,17 +87,17 @@ def probe(
     tally, x = when(runs[SWEEP], lambda carry: sweep(objective, carry[0], u), (tally, x))
     tally, cloud, best = when(runs[CLOUD], evolve, (tally, probes.cloud, Points(x, record + jnp.inf)))
 
-    worst = jnp.max(jnp.where(jnp.isfinite(population.value), population.value, -jnp.inf))
+    bar = jnp.max(jnp.where(jnp.isfinite(population.value), population.value, -jnp.inf))
+    clouds_back_off = BACK_OFF**2 if cloud.shape is None else 1 + SHAPING / objective.n
     if objective.constrained or objective.box.integer is not None:
-        worst = leader.value  # a poor member is then no sign of rough ground: it is infeasible, or ill chosen
-    back_off = jnp.array(
-        [BACK_OFF, BACK_OFF, BACK_OFF**2 if cloud.shape is None else 1 + SHAPING / objective.n], u.dtype
-    )
+        # A poor member is then no sign of rough ground: it is infeasible, or its integers are ill chosen.
+        bar, clouds_back_off = leader.value, BACK_OFF
+    back_off = jnp.array([BACK_OFF, BACK_OFF, clouds_back_off], u.dtype)
     probes = Probes(
         cloud,
         wait=jnp.where(runs, jnp.minimum(back_off * probes.wait, LONGEST_WAIT.astype(u.dtype)), probes.wait),
         rested=jnp.where(runs, 0, probes.rested + _turn(round_).astype(u.dtype)),
-        rough=jnp.where(runs[CLOUD], (best.value < worst) & (best.value != record), probes.rough),
+        rough=jnp.where(runs[CLOUD], (best.value < bar) & (best.value != record), probes.rough),
     )
     set_record = tally.fun + rounding(tally.fun) < record
     return tally, probes.reward(runs & set_record), best.x, jnp.any(best.x != leader.x)

@@ -24,7 +24,8 @@ def weight(objective: Objective, search: Search, heredity: Heredity) -> jax.Arra
         hits, agreeing = HITS_LARGE, AGREEING_LARGE
     # The best of a crowd may be a wide decoy, and constraints cut small basins out of large ones.
     # Either asks for twice the hits, and one more for each miss.
-    wary = jnp.minimum(max(WARY_HITS, 2 * hits) + jnp.maximum(evidence.tries - evidence.hits, 0), MOST_HITS)
+    misses = jnp.maximum(evidence.tries - evidence.hits, 0)
+    wary = jnp.minimum(max(WARY_HITS, 2 * hits) + misses, MOST_HITS)
     least = jnp.where(evidence.rivalled | objective.constrained, wary, 0)
     least = jnp.maximum(least, len(search.job) // 2)  # the quickest of many lanes are no fair sample
     populations = heredity.agreeing * (DISSENTING // agreeing) + heredity.dissenting
