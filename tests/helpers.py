@@ -1,6 +1,7 @@
 """Objectives and solvers that several test files share, so that they share compilations too."""
 
 import os
+import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -80,3 +81,16 @@ def output_of(process, seconds=300):
         process.kill()
     assert process.returncode == 0, out + err
     return out
+
+
+def outputs_of_two_processes(module, path):
+    """Run the module's `one_of_two_processes` in both ranks, which meet on a free local port."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    processes = [start_python("-m", module, "one_of_two_processes", port, rank, path) for rank in range(2)]
+    try:
+        return [output_of(process, 200) for process in processes]
+    finally:
+        for process in processes:
+            process.kill()

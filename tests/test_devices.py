@@ -1,12 +1,19 @@
-import socket
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxfr
-from tests.helpers import SMALL_PBFRM, SOLVERS, Watched, name_of, output_of, ripples, start_python
+from tests.helpers import (
+    SMALL_PBFRM,
+    SOLVERS,
+    Watched,
+    name_of,
+    output_of,
+    outputs_of_two_processes,
+    ripples,
+    start_python,
+)
 
 
 def test_four_devices():
@@ -14,16 +21,8 @@ def test_four_devices():
 
 
 def test_two_processes_with_a_checkpoint(tmp_path):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    command = ("-m", "tests.on_devices", "one_of_two_processes", port)
-    processes = [start_python(*command, rank, tmp_path / "run.npz") for rank in range(2)]
-    try:
-        first, second = (output_of(process, 200).partition("answer")[2] for process in processes)
-    finally:
-        for process in processes:
-            process.kill()
+    outputs = outputs_of_two_processes("tests.on_devices", tmp_path / "run.npz")
+    first, second = (output.partition("answer")[2] for output in outputs)
     assert first == second and int(first.split()[1]) == jaxfr.load(tmp_path / "run.npz").nfev
 
 

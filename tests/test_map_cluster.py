@@ -1,13 +1,12 @@
 """`jaxfr.map` on several devices, on several processes, and on the workers of a Dask cluster."""
 
 import re
-import socket
 
 import numpy as np
 import pytest
 
 import jaxfr
-from tests.helpers import ROOT, output_of, start_python
+from tests.helpers import ROOT, output_of, outputs_of_two_processes, start_python
 
 
 def test_four_devices(tmp_path):
@@ -15,16 +14,7 @@ def test_four_devices(tmp_path):
 
 
 def test_two_processes_share_the_blocks_fail_together_and_resume(tmp_path):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    command = ("-m", "tests.map_runs", "one_of_two_processes", port)
-    processes = [start_python(*command, rank, tmp_path / "run.map") for rank in range(2)]
-    try:
-        outputs = [output_of(process, 200) for process in processes]
-    finally:
-        for process in processes:
-            process.kill()
+    outputs = outputs_of_two_processes("tests.map_runs", tmp_path / "run.map")
     first, second = (set(map(int, re.search("ran (.*)", output)[1].split())) for output in outputs)
     # The first round, of 48 members, was saved. Both processes check the function on its first block.
     assert first & second == {0, 1} and (first ^ second) == set(range(48, 101))

@@ -25,6 +25,10 @@ class Box(NamedTuple):
     guess: jax.Array | None
     integer: Any = None  # which coordinates take whole numbers only, if any do
 
+    @property
+    def continuous(self) -> Any:
+        return np.True_ if self.integer is None else ~self.integer
+
     def rounded(self, x: jax.Array) -> jax.Array:
         return x if self.integer is None else jnp.where(self.integer, jnp.round(x), x)
 

@@ -42,14 +42,18 @@ def forwards(function: WithAux, x: jax.Array) -> tuple[Any, Any]:
     return (output, aux), computed_once(jax.vmap(push)(jnp.eye(len(x), dtype=x.dtype)))
 
 
+def whisker(box: Box, x: jax.Array) -> jax.Array:
+    """The step along each coordinate that balances the truncation and rounding of a central difference."""
+    return jnp.finfo(x.dtype).eps ** (1 / 3) * jnp.clip(jnp.abs(x), SMALLEST_SIZE * box.scale, box.scale)
+
+
 def stencil(box: Box, x: jax.Array) -> tuple[jax.Array, Callable[[jax.Array], jax.Array]]:
     """x and 2n neighbours in the box, and what turns outputs there into slopes, coordinates leading.
 
     The differences are central, and become one-sided at a bound.
     """
     eps, n = jnp.finfo(x.dtype).eps, len(x)
-    step = eps ** (1 / 3) * jnp.clip(jnp.abs(x), SMALLEST_SIZE * box.scale, box.scale)
-    step = jnp.maximum(step, 4 * eps * jnp.abs(x))  # a narrow box far from zero
+    step = jnp.maximum(whisker(box, x), 4 * eps * jnp.abs(x))  # a narrow box far from zero
     if box.integer is not None:
         step = jnp.where(box.integer, 1, step)
     ahead, behind, moved = box.clip(x + step), box.clip(x - step), jnp.eye(n, dtype=bool)

@@ -34,7 +34,7 @@ def with_uncertainties(
     total, parts = model.with_parts(x, data, noise)
     squares, eps = parts.squares, jnp.finfo(x.dtype).eps
     at_bound = ((x <= box.lower) | (x >= box.upper)) & (box.scale > 0)
-    free = ~at_bound & (box.scale > 0) & (True if box.integer is None else ~box.integer)
+    free = ~at_bound & (box.scale > 0) & box.continuous
     jacobian = jnp.sqrt(squares.information)[..., None] * _jacobian(model, box, data, noise, x)
     jacobian = jnp.where(free, jacobian, 0).astype(x.dtype)
     sound = found & jnp.all(jnp.isfinite(jacobian))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxfr._src.core import local
 from jaxfr._src.core.box import Box
-from jaxfr._src.core.jacobians import SMALLEST_SIZE, forwards, in_reverse
+from jaxfr._src.core.jacobians import forwards, in_reverse, whisker
 from jaxfr._src.core.model import Data, Model
 from jaxfr._src.core.trees import PyTree
 
@@ -37,12 +37,12 @@ def active_set(model: Model, box: Box, data: Data, noise: Any, x: jax.Array) -> 
     """The multipliers that best cancel the gradient of the free coordinates, none with the wrong sign."""
     _, _, (outputs, jacobian, limits) = local.linear(model, box, data, noise, x)
     jacobian, eps = jnp.nan_to_num(jacobian, posinf=0, neginf=0), jnp.finfo(x.dtype).eps
-    whisker = eps ** (1 / 3) * jnp.clip(jnp.abs(x), SMALLEST_SIZE * box.scale, box.scale)
+    reach = jnp.sum(jnp.abs(jacobian[1:]) * whisker(box, x), axis=1)
     below, above = limits.upper - limits.values, limits.values - limits.lower
     equality, at_upper = limits.lower == limits.upper, below <= above
-    touching = ~equality & (jnp.minimum(below, above) <= jnp.sum(jnp.abs(jacobian[1:]) * whisker, axis=1))
+    touching = ~equality & (jnp.minimum(below, above) <= reach)
     inside = jnp.minimum(x - box.lower, box.upper - x) > eps**0.75 * box.scale
-    scaled = jnp.where(inside & (True if box.integer is None else ~box.integer), jacobian * box.scale, 0)
+    scaled = jnp.where(inside & box.continuous, jacobian * box.scale, 0)
     rows, lengths = unit_rows(scaled[1:])
 
     def without_worst(carry: Any) -> Any:

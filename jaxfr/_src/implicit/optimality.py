@@ -30,8 +30,7 @@ def held_sides(gradient: Callable[[jax.Array], jax.Array], box: Box, x: jax.Arra
     push = -gradient(jnp.where(near_lower, box.lower, jnp.where(near_upper, box.upper, x)))
     upper = (near_upper & (push > 0)) | ((x >= box.upper) & (x > box.lower))
     lower = ~upper & ((near_lower & (push < 0)) | (x <= box.lower))
-    continuous = True if box.integer is None else ~box.integer
-    return Sides(lower & continuous, upper & continuous, ~(lower | upper) & continuous)
+    return Sides(lower & box.continuous, upper & box.continuous, ~(lower | upper) & box.continuous)
 
 
 def free_hessian(dgradient: Tangent, free: jax.Array) -> Operator:

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxfr._src.core.box import Box
-from jaxfr._src.core.jacobians import SMALLEST_SIZE
+from jaxfr._src.core.jacobians import whisker
 from jaxfr._src.core.model import Data, Model
 
 Theta = list[jax.Array]
@@ -103,8 +103,7 @@ def _differences(slopes: Callable[[jax.Array], Any], box: Box, x: jax.Array) -> 
     Mixed derivatives commute, so they are also the derivatives of the gradient by x and by θ.
     """
     eps, fixed = jnp.finfo(x.dtype).eps, jax.lax.stop_gradient(x)
-    step = eps ** (1 / 3) * jnp.clip(jnp.abs(fixed), SMALLEST_SIZE * box.scale, box.scale)
-    step = jnp.maximum(step, eps ** (2 / 3) * jnp.abs(fixed))  # a narrow box far from zero
+    step = jnp.maximum(whisker(box, fixed), eps ** (2 / 3) * jnp.abs(fixed))  # a narrow box far from zero
     ends = box.clip(fixed + jnp.stack([step, -step]))
 
     def along(i: jax.Array) -> Any:

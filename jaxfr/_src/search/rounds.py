@@ -134,7 +134,9 @@ class Rounds:
         ends = Points(lanes.x, jnp.where(lanes.done & reached, lanes.value, jnp.inf))
         isolated = (search.job == Job.RETEST.value) & (box.distance(lanes.x, search.anchor) < search.leeway)
         minima, doubtful, twin = merge(box, search.minima, ends, isolated, tally.fun, search.evidence.zero)
-        evidence, news = weigh(search.evidence, self.objective, search.minima, minima, lanes, fresh, self.tolerance)
+        evidence, news = weigh(
+            search.evidence, self.objective, search.minima, minima, lanes, fresh, self.tolerance
+        )
 
         valley = jnp.min(jnp.where(doubtful & (search.job == Job.RETEST.value), lanes.value, jnp.inf))
         valley = jnp.where(jnp.isfinite(valley), valley, search.valley)

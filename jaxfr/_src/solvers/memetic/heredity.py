@@ -69,7 +69,7 @@ class Heredity(NamedTuple):
         return self._replace(epoch=self.epoch._replace(started=started))
 
     def after_round(self, search: Search) -> "Heredity":
-        patient = search.evidence.misses < jnp.maximum(OPENING_MISSES, first_size(len(search.job)))
+        patient = search.evidence.misses < max(OPENING_MISSES, first_size(len(search.job)))
         return self._replace(round=self.round + 1, opening=self.opening & patient)
 
 

@@ -123,9 +123,14 @@ def scan(objective: Objective, tally: Tally, leader: Points, u: jax.Array) -> tu
         (cell > 0) & (cell < length - 1) & (values < before) & (values < after) & jnp.isfinite(before + after)
     )
     offset = jnp.where(dips, (before - after) / (2 * (before - 2 * values + after)), 0)
-    depths, places = values - jnp.where(dips, offset * (before - after) / 4, 0), at((cell.astype(u.dtype) + offset)[:, None])
+    depths, places = (
+        values - jnp.where(dips, offset * (before - after) / 4, 0),
+        at((cell.astype(u.dtype) + offset)[:, None]),
+    )
     elsewhere = jnp.abs(places - leader.x) * length.astype(u.dtype) > objective.box.scale / 2
-    rivals = jnp.where(moved & elsewhere & (dips | (values < leader.value))[:, None], depths[:, None], jnp.inf)
+    rivals = jnp.where(
+        moved & elsewhere & (dips | (values < leader.value))[:, None], depths[:, None], jnp.inf
+    )
     best, lowest = at((cell.astype(u.dtype) + offset)[jnp.argmin(rivals, axis=0)]), jnp.min(rivals, axis=0)
     nearest = (lowest == jnp.min(lowest)) & jnp.isfinite(lowest)
     return tally, jnp.where((lowest < leader.value) | nearest, best, leader.x)
