@@ -90,9 +90,9 @@ def propose(
     tally, probed, x, found = probes.probe(
         objective, tally, heredity.probes, population, heredity.round, runs, u[0], keys[1:]
     )
-    in_use = np.arange(len(population.value), dtype=np.int32) < heredity.epoch.size
-    worst = jnp.argmax(jnp.where(in_use, population.value, -jnp.inf)).astype(jnp.int32)
-    find = x[None], worst, len(moves) + jnp.argmax(runs).astype(jnp.int32)
+    # A find must beat the leader, or near copies of that would crowd out the other members.
+    leader = jnp.argmin(population.value).astype(jnp.int32)
+    find = x[None], leader, len(moves) + jnp.argmax(runs).astype(jnp.int32)
     starts, *lineage = select(
         found & (search.queue == 0), find, jax.vmap(child)(heredity.parent, fresh, u[1:])
     )

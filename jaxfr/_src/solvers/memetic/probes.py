@@ -19,7 +19,7 @@ SCANNED_UP_TO = 200  # coordinates: of more, a scan sees too few to help
 CELLS, FINE_UP_TO = 128, 2000  # of a sweep, enough for twenty ripples; beyond this n, memory allows half
 GENERATIONS = 16  # of the cloud, in one turn
 BACK_OFF = 1.6  # after a vain turn, a probe waits this many times as long
-SHAPING = 0.5  # a cloud takes longer to learn its shape in more coordinates, so it backs off by 1 + this / n
+SHAPING = 2  # a cloud takes longer to learn its shape in more coordinates, so it backs off by 1 + this / n
 LONGEST_WAIT = np.array([4, 16, 16])  # turns. A scan is cheap, and sees only a few coordinates at a time
 
 
@@ -27,7 +27,7 @@ class Probes(NamedTuple):
     cloud: Cloud
     wait: jax.Array  # (3,): each runs on one in this many of its turns
     rested: jax.Array  # (3,): the turns since it did
-    rough: jax.Array  # whether the cloud's bare samples beat minima, so that it takes the spare rounds too
+    rough: jax.Array  # whether the cloud's bare samples beat most minima, so that it takes spare rounds too
 
     @staticmethod
     def begin(x: jax.Array) -> "Probes":
@@ -87,17 +87,18 @@ def probe(
     tally, x = when(runs[SWEEP], lambda carry: sweep(objective, carry[0], u), (tally, x))
     tally, cloud, best = when(runs[CLOUD], evolve, (tally, probes.cloud, Points(x, record + jnp.inf)))
 
-    bar = jnp.max(jnp.where(jnp.isfinite(population.value), population.value, -jnp.inf))
+    beaten = jnp.mean(best.value < population.value, where=jnp.isfinite(population.value), dtype=u.dtype)
+    rough = beaten > 0.5
     clouds_back_off = BACK_OFF**2 if cloud.shape is None else 1 + SHAPING / objective.n
     if objective.constrained or objective.box.integer is not None:
         # A poor member is then no sign of rough ground: it is infeasible, or its integers are ill chosen.
-        bar, clouds_back_off = leader.value, BACK_OFF
+        rough, clouds_back_off = best.value < leader.value, BACK_OFF
     back_off = jnp.array([BACK_OFF, BACK_OFF, clouds_back_off], u.dtype)
     probes = Probes(
         cloud,
         wait=jnp.where(runs, jnp.minimum(back_off * probes.wait, LONGEST_WAIT.astype(u.dtype)), probes.wait),
         rested=jnp.where(runs, 0, probes.rested + _turn(round_).astype(u.dtype)),
-        rough=jnp.where(runs[CLOUD], (best.value < bar) & (best.value != record), probes.rough),
+        rough=jnp.where(runs[CLOUD], rough & (best.value != record), probes.rough),
     )
     set_record = tally.fun + rounding(tally.fun) < record
     return tally, probes.reward(runs & set_record), best.x, jnp.any(best.x != leader.x)
