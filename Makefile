@@ -8,13 +8,18 @@ OLDEST_VENV ?= .venv-oldest
 QUICK_TESTS := tests/test_reuse.py tests/test_checkpoints.py tests/test_one_way_rules.py tests/test_inputs.py \
 	jaxfr/_src/minimize.py jaxfr/_src/core/constraint.py jaxfr/_src/fitting/calls.py
 
-.PHONY: demo test test-oldest lint benchmark paper ablation notebooks
+MANUAL_TESTS := tests/test_docs.py tests/test_notebooks.py
+
+.PHONY: demo test test-manual test-oldest lint benchmark paper ablation notebooks
 
 demo: $(VENV)/.base
 	$(BIN)/jaxfr solve rastrigin --dim 100
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -n 2 --dist loadfile -q
+	$(BIN)/python -m pytest -n 2 --dist loadfile -q $(addprefix --ignore=,$(MANUAL_TESTS))
+
+test-manual: $(VENV)/.dev
+	$(BIN)/python -m pytest -n 2 -q $(MANUAL_TESTS)
 
 test-oldest: $(OLDEST_VENV)/.oldest
 	$(OLDEST_VENV)/bin/python -m pytest -n 2 --dist loadfile -q $(QUICK_TESTS)

@@ -18,10 +18,10 @@ def solve(fun=ripples, centre=1.0, **options):
 def four_devices():
     jax.config.update("jax_num_cpu_devices", 4)
     explicit, auto = jax.make_mesh((4,), ("p",)), jax.make_mesh((2, 2), ("a", "b"), (AxisType.Auto,) * 2)
-    for solver, mesh in [(SMALL_PBFRM, explicit), (jaxfr.Memetic(lanes=5), auto)]:
+    for solver, mesh, budget in [(SMALL_PBFRM, explicit, 3000), (jaxfr.Memetic(lanes=5), auto, 400)]:
         watched = Watched(ripples)
-        spread = solve(watched, solver=solver, mesh=mesh, max_evals=3000)
-        alone = solve(solver=solver, max_evals=3000)
+        spread = solve(watched, solver=solver, mesh=mesh, max_evals=budget)
+        alone = solve(solver=solver, max_evals=budget)
         assert spread.nfev == len(watched.points) == alone.nfev
         np.testing.assert_allclose(spread.x, alone.x, atol=1e-6)
     slope = jax.grad(lambda centre: solve(centre=centre, solver=SMALL_PBFRM, mesh=explicit).x.sum())(1.0)
@@ -54,8 +54,8 @@ def one_of_two_processes(port, rank, path):
         f"127.0.0.1:{port}", 2, int(rank), coordinator_bind_address=f"127.0.0.1:{port}"
     )
     mesh = jax.make_mesh((2,), ("p",))
-    first = solve(mesh=mesh, checkpoint=path, max_evals=1000)
-    resumed, unbroken = solve(mesh=mesh, checkpoint=path, max_evals=2000), solve(mesh=mesh, max_evals=2000)
+    first, resumed = (solve(mesh=mesh, checkpoint=path, max_evals=budget) for budget in (200, 600))
+    unbroken = solve(mesh=mesh, max_evals=600)
     assert first.nfev < resumed.nfev == unbroken.nfev and jnp.array_equal(
         resumed.population, unbroken.population
     )

@@ -66,6 +66,14 @@ ROWS = {
         0.0101,
         [-3.01, -0.1],
     ),
+    "slopes that vanish outside": (
+        lambda x, y: x + y,
+        lambda x, y: (jnp.maximum(x, 0) ** 3 * jnp.maximum(y, 0) ** 3, x, y),
+        [1, -9, -9],
+        INF,
+        [1, 1],
+    ),
+    "an edge of minima": (lambda x, y: x + y, lambda x, y: (x + y, x, y), [1, -9, -9], INF, None),
     "no feasible point": (near, lambda x, y: (x, x, y), [2, -INF, 0], [INF, 1, 0], None),
 }
 
@@ -84,12 +92,17 @@ def solve_row(name, **options):
     return jaxfr.minimize(any_objective, -4, 4, x0=[0, 0], args=(index,), constraints=[limits], **options)
 
 
-@pytest.mark.parametrize("name", list(ROWS)[:-1])
+@pytest.mark.parametrize("name", [name for name, row in ROWS.items() if row[-1]])
 def test_row(name):
     for key in range(3):
         result = solve_row(name, key=key)
         assert result.success and result.violation < 1e-8 and result.nfev < 100_000
         np.testing.assert_allclose(result.x, ROWS[name][-1], atol=1e-5)
+
+
+def test_any_point_of_an_edge_of_minima_confirms_it():
+    result = solve_row("an edge of minima")
+    assert result.fun == pytest.approx(1) and result.confirmations >= 16 and result.nfev < 3000
 
 
 def test_multipliers_have_the_sign_of_their_side():

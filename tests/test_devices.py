@@ -5,6 +5,7 @@ import pytest
 
 import jaxfr
 from tests.helpers import (
+    MULTISTART,
     SMALL_PBFRM,
     SOLVERS,
     Watched,
@@ -37,7 +38,7 @@ def test_it_lowers_for_cuda_and_tpu_batched_and_differentiated(solver):
     assert "tensor<17xi1>" in code  # members run side by side, each with its own stopping flag
 
 
-@pytest.mark.parametrize("solver", [jaxfr.Memetic(lanes=6), SMALL_PBFRM], ids=name_of)
+@pytest.mark.parametrize("solver", [MULTISTART, SMALL_PBFRM], ids=name_of)
 def test_chunks_bound_the_points_at_once_and_change_no_answer(solver):
     whole, chunked = Watched(ripples), Watched(ripples)
     options = {"args": (1.0,), "solver": solver, "max_evals": 6000}

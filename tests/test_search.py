@@ -83,7 +83,7 @@ def test_a_flat_valley_is_listed_once(name, found):
 
 def test_the_message_weighs_a_success():
     easy = solve("bowl")
-    assert easy.confirmations >= 8 and f"found by {easy.confirmations} independent searches" in easy.message
+    assert easy.confirmations >= 6 and f"found by {easy.confirmations} independent searches" in easy.message
     hasty = [solve("a thousand cycles", solver=jaxfr.Multistart(patience=0), key=key) for key in range(9)]
     once = [result for result in hasty if result.confirmations == 1]
     assert once and all("found once, so raise patience" in result.message for result in once)

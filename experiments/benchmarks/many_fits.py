@@ -12,11 +12,13 @@ from scipy.stats import qmc
 
 import jaxfr
 from experiments import peers
-from experiments.benchmarks.timing import compiled, timed, warm_seconds
+from experiments.benchmarks.timing import compiled, timed
 from experiments.fits import FAMILIES, Fits
 from experiments.report import table
 
 FITS, ENOUGH = 512, 0.99
+EVOLVED = 100  # evosax is so slow that it gets only the first of them
+TIMED_SECONDS = 3  # a method repeats for this long, and its quickest pass counts
 # By cost: the points screened, the descents and their steps; and evosax's population and generations.
 SCREENINGS = [(512, 2, 12), (512, 2, 25), (1024, 4, 20), (1024, 8, 20), (2048, 32, 25)]
 EVOLUTIONS = [(32, 80), (64, 120), (128, 240)]
@@ -25,15 +27,20 @@ EVOLUTIONS = [(32, 80), (64, 120), (128, 240)]
 class Rung(NamedTuple):
     settings: str
     solved: float  # a share
-    work: Callable[[], Any]
+    seconds: float  # for one fit
     compile_seconds: float
 
 
-def _rung(settings: str, lowest: Callable[[jax.Array], jax.Array], fits: Fits) -> Rung:
+def _rung(settings: str, lowest: Callable[[jax.Array], jax.Array], fits: Fits, count: int = FITS) -> Rung:
     """`lowest` gives the sum of squares that a method reaches on one row of data."""
-    program, compile_seconds = compiled(jax.vmap(lowest), fits.data)
-    solved = float(np.mean(timed(program, fits.data)[0] <= fits.targets))
-    return Rung(settings, solved, lambda: program(fits.data), compile_seconds)
+    program, compile_seconds = compiled(jax.vmap(lowest), fits.data[:count])
+    passes: list[float] = []
+    while sum(passes) < TIMED_SECONDS:
+        values, seconds = timed(program, fits.data[:count])
+        passes.append(seconds)
+    return Rung(
+        settings, float(np.mean(values <= fits.targets[:count])), min(passes) / count, compile_seconds
+    )
 
 
 def _first_good(ladder: Iterable[Rung]) -> Rung:
@@ -59,9 +66,8 @@ def screened_optimistix(fits: Fits, points: int, descents: int, steps: int, obse
             jnp.clip(optimistix.least_squares(residual, solver, u, max_steps=steps, throw=False).value, 0, 1)
         )
 
-    best = jax.lax.top_k(-jax.vmap(loss)(cube).astype(np.float32), descents)[
-        1
-    ]  # XLA is quick only in float32
+    # XLA's top_k is quick only in float32.
+    best = jax.lax.top_k(-jax.vmap(loss)(cube).astype(np.float32), descents)[1]
     return jnp.nanmin(jax.vmap(descend)(cube[best]))
 
 
@@ -81,7 +87,7 @@ def _family(name: str, fits: Fits) -> list[list[Any]]:
             for s in SCREENINGS
         ),
         "evosax DE": _first_good(
-            _rung("{} × {}".format(*s), functools.partial(evolve, *s, 0), fits) for s in EVOLUTIONS
+            _rung("{} × {}".format(*s), functools.partial(evolve, *s, 0), fits, EVOLVED) for s in EVOLUTIONS
         ),
     }
     found = {
@@ -93,17 +99,15 @@ def _family(name: str, fits: Fits) -> list[list[Any]]:
         for solver in (jaxfr.Multistart(), jaxfr.Memetic())
         for label, way in found.items()
     } | rivals
-    seconds = dict(zip(rungs, warm_seconds(*(rung.work for rung in rungs.values()), repeats=1), strict=True))
-    good = [rival for rival, rung in rivals.items() if rung.solved >= ENOUGH]
-    fastest = min(seconds[rival] for rival in good or rivals)
+    fastest = min(rung.seconds for rung in rivals.values())
     return [
         [
             name,
             method,
             rung.settings,
             f"{rung.solved:.1%}",
-            1e3 * seconds[method] / FITS,
-            fastest / seconds[method],
+            1e3 * rung.seconds,
+            fastest / rung.seconds,
             rung.compile_seconds,
         ]
         for method, rung in rungs.items()
@@ -113,5 +117,5 @@ def _family(name: str, fits: Fits) -> list[list[Any]]:
 def measure() -> str:
     rows = [row for name, family in FAMILIES.items() for row in _family(name, family(FITS))]
     return table(
-        ["Family", "Method", "Settings", "Solved", "ms a fit", "Speed ÷ best peer's", "Compile, s"], rows
+        ["Family", "Method", "Settings", "Solved", "ms a fit", "Speed ÷ quicker peer's", "Compile, s"], rows
     )

@@ -11,6 +11,7 @@ from jaxfr._src.solvers.memetic.heredity import Heredity
 # More coordinates hide more basins, so n² / HITS_PER fresh starts must hit the best, within these limits.
 FEWEST_HITS, MOST_HITS, HITS_PER = 6, 48, 8
 WARY_HITS = 16  # the fewest where there is reason to doubt: eight lose a fast sine to its wide decoy
+HITS_PER_COPY = 12  # for each equal minimum beside the first: with fewer, one of four often goes unlisted
 HITS_LARGE = 16  # at large n, fresh starts cannot hope to hit a small basin, and more would not help
 # Or this many stalled populations must agree with it. At small n, two can fall for the same decoy.
 AGREEING_SMALL, AGREEING_LARGE = 3, 2
@@ -27,6 +28,7 @@ def weight(objective: Objective, search: Search, heredity: Heredity) -> jax.Arra
     misses = jnp.maximum(evidence.tries - evidence.hits, 0)
     wary = jnp.minimum(max(WARY_HITS, 2 * hits) + misses, MOST_HITS)
     least = jnp.where(evidence.rivalled | objective.constrained, wary, 0)
+    least = jnp.maximum(least, HITS_PER_COPY * (evidence.copies - 1))
     least = jnp.maximum(least, len(search.job) // 2)  # the quickest of many lanes are no fair sample
     populations = heredity.agreeing * (DISSENTING // agreeing) + heredity.dissenting
     return evidence.weight(hits, least) + populations.astype(objective.dtype) / DISSENTING
