@@ -1,6 +1,6 @@
 """jaxfr beside its peers, on whichever device JAX finds: python -m experiments.benchmark.
 
-Run it on a quiet machine. It takes over an hour; --only picks parts.
+Run it on a quiet machine. It takes a few hours; --only picks parts.
 """
 
 import argparse
@@ -28,11 +28,14 @@ def main() -> None:
         "map": mapping.measure,
         "overheads": overheads.measure,
         "resources": resources.measure,
-        "hard": lambda: hard_problems.measure(options.nist, options.keys, options.every, options.out),
+        "hard": lambda: hard_problems.measure(
+            options.suites, options.nist, options.keys, options.every, options.out
+        ),
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
     parser.add_argument("--nist", type=Path, help="the folder of NIST's .dat files")
+    parser.add_argument("--suites", nargs="+", default=["nist", "rotated", "rugged"], help="of hard problems")
     parser.add_argument("--keys", type=int, default=3, help="runs for each hard problem")
     parser.add_argument("--every", type=int, default=1, help="take one hard problem in this many")
     parser.add_argument("--out", type=Path, default=OUT)

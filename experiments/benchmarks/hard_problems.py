@@ -45,9 +45,9 @@ def _typical_seconds(rows: list[Row], **which: str) -> float:
     return float(np.median([row["seconds"] if row["solved"] else np.inf for row in mine]))
 
 
-def measure(nist: Path | None, keys: int, every: int, out: Path) -> str:
+def measure(names: list[str], nist: Path | None, keys: int, every: int, out: Path) -> str:
     rows = []
-    for task in list(suites.tasks(["nist", "rotated", "rugged"], nist))[::every]:
+    for task in list(suites.tasks(names, nist))[::every]:
         rows += _runs(task, keys)
         (out / "benchmark-hard.json").write_text(json.dumps(rows))
         print(task.problem.name, flush=True)
