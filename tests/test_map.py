@@ -159,6 +159,15 @@ def test_the_same_computation_compiles_once_for_any_count(compilations):
     assert len(compilations) == 1
 
 
+def test_arrays_inside_a_jitted_function_count_by_value(compilations):
+    """The solvers hold such arrays, and JAX moves the larger ones out of a program's text."""
+    for scale, compiled in [(1, 1), (1, 1), (2, 2)]:
+        weights = np.arange(300.0) * scale
+        look_up = jax.jit(lambda i: jnp.take(weights, i) + 0.375)  # noqa: B023
+        np.testing.assert_array_equal(jaxfr.map(look_up, np.arange(3)), weights[:3] + 0.375)
+        assert len(compilations) == compiled
+
+
 def test_a_changed_function_is_never_stale(monkeypatch):
     table = np.zeros(3)
 

@@ -56,7 +56,7 @@ class Checkpoint:
                 done.add(block)
         if not done and differs("function"):
             self._saved = None  # there is nothing to keep, and its header would describe the wrong code
-        elif done and (program.opaque or differs("function")):
+        elif done and (program.calls_back or differs("function")):
             self._probe(program, batch, answers, min(done))
         return done
 

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxfr._src.core.fingerprint import fingerprint, inner_arrays
 from jaxfr._src.core.trees import PyTree, is_traced
 from jaxfr._src.mapping.batch import NOT_TRACEABLE, Batch
 from jaxfr._src.mapping.leaves import Leaf, Rows, as_bytes, untyped
@@ -22,8 +23,25 @@ CACHED_PROGRAMS = 16  # a session's recent functions; each program holds megabyt
 BALLAST = 2048
 _AXIS = "blocks"
 
-_cache: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
-_compiling = threading.Lock()
+
+class _Code:
+    """A lowered computation, which is compiled when it is first needed."""
+
+    def __init__(self, lowered: Any) -> None:
+        text = lowered.as_text()
+        self.digest = hashlib.sha256(text.encode()).digest()
+        self.calls_back = bool(re.search(r"custom_call @\w*callback", text))
+        self._lowered, self._compiled, self._compiling = lowered, None, threading.Lock()
+
+    def compiled(self) -> Any:
+        with self._compiling:
+            if self._compiled is None:
+                self._compiled, self._lowered = self._lowered.compile(), None
+        return self._compiled
+
+
+_cache: collections.OrderedDict[Hashable, _Code] = collections.OrderedDict()
+_caching = threading.Lock()
 
 
 class Program:
@@ -54,7 +72,7 @@ class Program:
         traced = jax.make_jaxpr(blocks)(shared, rows)
         if is_traced(traced.consts):
             raise TypeError(NOT_TRACEABLE)
-        jaxpr = traced.jaxpr
+        jaxpr = self._jaxpr = traced.jaxpr
 
         def flat(fixed: Any, rows: Rows) -> tuple[list[jax.Array], jax.Array]:
             closed_over, shared, ballast = fixed
@@ -63,35 +81,33 @@ class Program:
         self._closed_over = jax.device_put(list(traced.consts), self._whole)
         self._ballast = jax.device_put(np.zeros(BALLAST, np.float32), self._whole)
         self.share(shared)
-        # Were unused arguments dropped, functions that use different ones could have the same code.
-        jitted = jax.jit(flat, in_shardings=(self._whole, split), keep_unused=True)
-        self._lowered = jitted.lower((self._closed_over, self._shared, self._ballast), rows)
-        code = self._lowered.as_text()
-        self._code_digest = hashlib.sha256(code.encode()).digest()
-        # A host callback, or a constant that JAX has moved out, is only named in the code.
-        self.opaque = bool(re.search(r"custom_call @\w*callback|jax\.const\b", code))
-        self._compiled: Any = None
         self._x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
+
+        def lower() -> _Code:
+            # Were unused arguments dropped, functions that use different ones could have the same digest.
+            jitted = jax.jit(flat, in_shardings=(self._whole, split), keep_unused=True)
+            return _Code(jitted.lower((self._closed_over, self._shared, self._ballast), rows))
+
+        self._code = _cached((fingerprint(jaxpr).code, self.devices, self._x64), lower)
+        self.calls_back = self._code.calls_back  # into Python, whose code the digest cannot show
 
     def share(self, shared: Any) -> None:
         self._shared = jax.device_put(jax.tree.leaves(shared), self._whole)
 
     def digest(self) -> str:
-        """Of the code, and of the arrays that it closes over."""
-        digest = hashlib.sha256(self._code_digest)
-        for array in (*self._closed_over, *self._shared):
+        """Of the code, and of the arrays that it closes over, which the code's text may only name."""
+        digest = hashlib.sha256(self._code.digest)
+        for array in (*self._closed_over, *self._shared, *inner_arrays(self._jaxpr)):
             digest.update(as_bytes(np.asarray(untyped(array)[0])).data)
         return digest.hexdigest()
 
     def compile(self) -> None:
-        if self._compiled is None:
-            key = self._code_digest, self.devices, self._x64
-            self._compiled = self._lowered.compile() if self.opaque else _cached(key, self._lowered.compile)
+        self._code.compiled()
 
     def __call__(self, rows: Rows) -> list[Any]:
-        """Start a block on each device. Any thread may call it, once it is compiled."""
+        """Start a block on each device. Any thread may call it."""
         with jax.enable_x64(self._x64):  # a thread does not inherit the caller's context
-            return self._compiled((self._closed_over, self._shared, self._ballast), rows)[0]
+            return self._code.compiled()((self._closed_over, self._shared, self._ballast), rows)[0]
 
 
 def outside_any_mesh() -> contextlib.AbstractContextManager[Any]:
@@ -109,11 +125,11 @@ def _spread(block: Callable[..., Any], devices: tuple[Any, ...]) -> tuple[Callab
     return blocks, NamedSharding(mesh, whole), NamedSharding(mesh, split)
 
 
-def _cached(key: Hashable, build: Callable[[], Any]) -> Any:
-    with _compiling:
-        if key not in _cache:
-            _cache[key] = build()
-        _cache.move_to_end(key)
+def _cached(key: Hashable, build: Callable[[], _Code]) -> _Code:
+    with _caching:
+        code = _cache.pop(key, None) or build()
+        if not code.calls_back:  # a cached callback would keep alive whatever it closes over
+            _cache[key] = code
         if len(_cache) > CACHED_PROGRAMS:
             _cache.popitem(last=False)
-        return _cache[key]
+        return code

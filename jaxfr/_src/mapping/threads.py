@@ -61,7 +61,7 @@ def run_blocks(
     # which is right only for a program that calls back into Python.
     count = min(thread_count(program.devices), len(starts))
     threads = [
-        threading.Thread(target=work, name="jaxfr.map", daemon=not program.opaque) for _ in range(count)
+        threading.Thread(target=work, name="jaxfr.map", daemon=not program.calls_back) for _ in range(count)
     ]
     try:
         for thread in threads:
