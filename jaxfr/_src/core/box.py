@@ -64,6 +64,10 @@ class Box(NamedTuple):
         """The points of `region` that correspond to points of the unit cube."""
         return self.rounded(self.clip(self.between(*self.region(), fraction)))
 
+    def share(self, x: jax.Array) -> jax.Array:
+        """The inverse of `at`: the point of the unit cube that is nearest to where x lies in `region`."""
+        return jnp.clip(jnp.where(self.scale > 0, (x - self.region()[0]) / self.scale, 0), 0, 1)
+
     @property
     def log_range(self) -> jax.Array:
         """log(upper / lower) for each coordinate that keeps its sign over decades, else 0."""

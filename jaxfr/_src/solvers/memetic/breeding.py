@@ -50,12 +50,12 @@ def breed(
     """A child for the member in `slot`, from n + CHOICES uniform numbers. Returns too its parent and move."""
     (genes, choices), present = jnp.split(u, [-CHOICES]), jnp.isfinite(population.value)
     count = jnp.sum(present, dtype=u.dtype)
-    rival, mate, other = jnp.argsort(population.value).astype(slot.dtype)[
-        (choices[:3] * count).astype(slot.dtype)
-    ]
+    order = jnp.argsort(population.value).astype(slot.dtype)
+    rival, mate, other = order[(choices[:3] * count).astype(slot.dtype)]
     gives_way = present[slot] & (choices[3] < ELITISM) & (population.value[rival] < population.value[slot])
     parent = jnp.where(gives_way, rival, slot)
-    mean = jnp.sum(jnp.where(present[:, None], population.x / count, 0), axis=0)
+    better = present & (population.value <= population.value[order[(count / 2).astype(slot.dtype)]])
+    mean = jnp.sum(jnp.where(better[:, None], population.x / jnp.sum(better, dtype=u.dtype), 0), axis=0)
     members = population.x[jnp.stack([parent, mate, other])]
     family = Family(members[0], members[1], members[2], mean, anywhere, genes, choices[5:], box.integer)
 

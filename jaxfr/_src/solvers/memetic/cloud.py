@@ -54,8 +54,8 @@ def generation(
     """Sample the cloud, and move it towards its better points. Returns too the best of them."""
     box, n, eps = objective.box, objective.n, jnp.finfo(objective.dtype).eps
     u = uniforms(key, OFFSPRING + 1, objective)
-    local, place = u[0, -1] < 0.5, jnp.where(box.scale > 0, (leader - box.region()[0]) / box.scale, 0)
-    mean, size = select(local, (jnp.clip(place, 0, 1), NEAR ** (1 + u[0, -2])), (u[0, :n], jnp.asarray(WIDE)))
+    local = u[0, -1] < 0.5
+    mean, size = select(local, (box.share(leader), NEAR ** (1 + u[0, -2])), (u[0, :n], jnp.asarray(WIDE)))
     new = Cloud.blank(leader)._replace(mean=mean, size=size, local=local)
     mean, size, shape, path, best, idle, local = select(cloud.size == 0, new, cloud)
 

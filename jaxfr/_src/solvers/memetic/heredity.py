@@ -17,7 +17,7 @@ from jaxfr._src.solvers.memetic import probes
 from jaxfr._src.solvers.memetic.breeding import CHOICES, Credit, breed
 from jaxfr._src.solvers.memetic.moves import moves_for
 from jaxfr._src.solvers.memetic.population import Epoch, challenge, first_size
-from jaxfr._src.solvers.memetic.probes import PROBES, Probes
+from jaxfr._src.solvers.memetic.probes import PROBES, Finds, Probes
 
 NO_MOVE = -1
 OPENING_MISSES = 20  # the opening ends once this many fresh starts in a row fail to confirm the best
@@ -76,7 +76,7 @@ class Heredity(NamedTuple):
 def propose(
     objective: Objective, search: Search, population: Points, allowed: jax.Array, key: jax.Array, given: Any
 ) -> tuple[Tally, Heredity, jax.Array]:
-    """Replace the `given` fresh starts: by a child of each lane's parent, or the first by a probe's find."""
+    """Replace the `given` fresh starts: by a child of each lane's parent, or by a probe's finds."""
     (tally, heredity, fresh), moves = given, moves_for(objective)
     keys = jax.random.split(key, 1 + probes.GENERATIONS)
     u = design.uniforms(keys[0], len(fresh) + 1, objective, CHOICES)
@@ -87,17 +87,30 @@ def propose(
         )
 
     runs = heredity.probe_due(search, allowed)
-    tally, probed, x, found = probes.probe(
+    tally, probed, finds = probes.probe(
         objective, tally, heredity.probes, population, heredity.round, runs, u[0], keys[1:]
     )
-    # A find must beat the leader, or near copies of that would crowd out the other members.
-    leader = jnp.argmin(population.value).astype(jnp.int32)
-    find = x[None], leader, len(moves) + jnp.argmax(runs).astype(jnp.int32)
-    starts, *lineage = select(
-        found & (search.queue == 0), find, jax.vmap(child)(heredity.parent, fresh, u[1:])
-    )
+    children = jax.vmap(child)(heredity.parent, fresh, u[1:])
+    taken, x, rival = _deal(finds, population, search.queue)
+    source = len(moves) + jnp.argmax(runs).astype(jnp.int32)
+    starts, *lineage = select(taken, (x, rival, source), children)
     parent, move = select(search.free, lineage, [heredity.parent, heredity.move])
     return tally, heredity._replace(parent=parent, move=move, probes=probed), starts
+
+
+def _deal(finds: Finds, population: Points, queue: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """For each place in the queue of free lanes: whether it takes a find, which, and the member to challenge.
+
+    The best find must beat the leader, or near copies of that would crowd out the other members.
+    The cloud's trail follows the large-scale slope, so its minima may replace the worse half.
+    """
+    order = jnp.argsort(population.value).astype(jnp.int32)
+    best = (queue == 0) & jnp.any(finds.best != population.x[order[0]]), finds.best[None], order[0]
+    if finds.trail is None:
+        return best
+    trail, members = take(finds.trail, queue), jnp.sum(jnp.isfinite(population.value), dtype=jnp.int32)
+    has_room = queue <= jnp.minimum(members // 2, probes.GENERATIONS - 1)
+    return select(queue == 0, best, (has_room & jnp.isfinite(trail.value), trail.x, order[members - queue]))
 
 
 def inherit(

@@ -1,4 +1,4 @@
-"""Moves that spend evaluations to find one start. They take turns, more rarely while they find nothing."""
+"""Moves that spend evaluations to find a start. They take turns, more rarely while they find nothing."""
 
 from typing import Any, NamedTuple
 
@@ -8,13 +8,14 @@ import numpy as np
 
 from jaxfr._src.core.objective import Objective
 from jaxfr._src.core.tally import Tally
-from jaxfr._src.core.trees import select, take, when
+from jaxfr._src.core.trees import take, when
 from jaxfr._src.search.minima import Points, rounding
 from jaxfr._src.solvers.memetic.cloud import OFFSPRING, Cloud, generation
 
 PROBES = ("scan", "sweep", "cloud")
 SCAN, SWEEP, CLOUD = range(len(PROBES))
-SCANNED, LINES = 256, 4  # a scan's points lie on this many lines, or half the time on one, for finer detail
+SCANNED, LINES = 256, 4  # a scan's points lie on this many lines, or at times on one, for finer detail
+ZOOM = 8  # half the scans cover only a stretch round the leader: from half the range, to this many times less
 SCANNED_UP_TO = 200  # coordinates: of more, a scan sees too few to help
 CELLS, FINE_UP_TO = 128, 2000  # of a sweep, enough for twenty ripples; beyond this n, memory allows half
 GENERATIONS = 16  # of the cloud, in one turn
@@ -43,6 +44,11 @@ class Probes(NamedTuple):
         return self._replace(wait=jnp.where(succeeded, 1, self.wait))
 
 
+class Finds(NamedTuple):
+    best: jax.Array  # (n,): the leader itself, if no probe found a start
+    trail: Points | None  # the best point of each generation, latest first, from a cloud that has a shape
+
+
 def _turn(round_: jax.Array) -> jax.Array:
     return round_ % len(PROBES) == np.arange(len(PROBES), dtype=np.int32)
 
@@ -69,23 +75,23 @@ def probe(
     runs: jax.Array,
     u: jax.Array,
     keys: jax.Array,
-) -> tuple[Tally, Probes, jax.Array, jax.Array]:
-    """Run the probe that `runs` marks, if any. Returns too its start, and whether it has one."""
+) -> tuple[Tally, Probes, Finds]:
+    """Run the probe that `runs` marks, if any."""
     leader, record = take(population, jnp.argmin(population.value)), tally.fun
 
     def evolve(carry: Any) -> Any:
-        def one(carry: Any, key: jax.Array) -> tuple[Any, None]:
-            tally, cloud, best = carry
-            tally, cloud, found = generation(objective, tally, cloud, leader.x, key)
-            return (tally, cloud, select(found.value < best.value, found, best)), None
+        def one(carry: Any, key: jax.Array) -> tuple[Any, Points]:
+            tally, cloud, found = generation(objective, *carry, leader.x, key)
+            return (tally, cloud), found
 
-        return jax.lax.scan(one, carry, keys)[0]
+        return jax.lax.scan(one, carry[0], keys, reverse=True)
 
     x = leader.x
     if objective.n <= SCANNED_UP_TO:
         tally, x = when(runs[SCAN], lambda carry: scan(objective, carry[0], leader, u), (tally, x))
     tally, x = when(runs[SWEEP], lambda carry: sweep(objective, carry[0], u), (tally, x))
-    tally, cloud, best = when(runs[CLOUD], evolve, (tally, probes.cloud, Points(x, record + jnp.inf)))
+    (tally, cloud), trail = when(runs[CLOUD], evolve, ((tally, probes.cloud), Points.empty(GENERATIONS, x)))
+    best = take(trail, jnp.argmin(trail.value))
 
     beaten = jnp.mean(best.value < population.value, where=jnp.isfinite(population.value), dtype=u.dtype)
     rough = beaten > 0.5
@@ -101,22 +107,25 @@ def probe(
         rough=jnp.where(runs[CLOUD], rough & (best.value != record), probes.rough),
     )
     set_record = tally.fun + rounding(tally.fun) < record
-    return tally, probes.reward(runs & set_record), best.x, jnp.any(best.x != leader.x)
+    finds = Finds(jnp.where(jnp.isfinite(best.value), best.x, x), None if cloud.shape is None else trail)
+    return tally, probes.reward(runs & set_record), finds
 
 
 def scan(objective: Objective, tally: Tally, leader: Points, u: jax.Array) -> tuple[Tally, jax.Array]:
-    """The leader, with each of a few coordinates moved to the lowest dip on its whole line.
+    """The leader, with each of a few coordinates moved to the lowest dip on its line.
 
     A parabola through each dip's three points tells its depth, so that it can be set against a minimum.
     If no dip seems lower than the leader, the one that comes nearest is tried, since its depth is a guess.
     """
-    n, index = objective.n, np.arange(SCANNED, dtype=np.int32)
-    length = jnp.where(u[-3] < 0.5, SCANNED, SCANNED // LINES).astype(jnp.int32)
+    box, n, index = objective.box, objective.n, np.arange(SCANNED, dtype=np.int32)
+    length = jnp.where(u[-3] < 0.25, SCANNED, SCANNED // LINES).astype(jnp.int32)
+    span = jnp.where(u[-3] < 0.5, 1, ZOOM ** -u[-4] / 2)
+    edge, pitch = jnp.clip(box.share(leader.x) - span / 2, 0, 1 - span), span / length.astype(u.dtype)
     line, cell = jnp.divmod(index, length)
     moved = ((n * u[-1]).astype(jnp.int32) + line[:, None]) % n == np.arange(n, dtype=np.int32)
 
     def at(cells: jax.Array) -> jax.Array:
-        return objective.box.at((cells + u[-2]) / length.astype(u.dtype))
+        return box.at(edge + pitch * (cells + u[-2]))
 
     tally, values = objective.values(tally, jnp.where(moved, at(cell.astype(u.dtype)[:, None]), leader.x))
     before, after = jnp.roll(values, 1), jnp.roll(values, -1)
@@ -128,7 +137,7 @@ def scan(objective: Objective, tally: Tally, leader: Points, u: jax.Array) -> tu
         values - jnp.where(dips, offset * (before - after) / 4, 0),
         at((cell.astype(u.dtype) + offset)[:, None]),
     )
-    elsewhere = jnp.abs(places - leader.x) * length.astype(u.dtype) > objective.box.scale / 2
+    elsewhere = jnp.abs(places - leader.x) > pitch * box.scale / 2
     rivals = jnp.where(
         moved & elsewhere & (dips | (values < leader.value))[:, None], depths[:, None], jnp.inf
     )
