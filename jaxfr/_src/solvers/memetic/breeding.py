@@ -54,7 +54,9 @@ def breed(
     rival, mate, other = order[(choices[:3] * count).astype(slot.dtype)]
     gives_way = present[slot] & (choices[3] < ELITISM) & (population.value[rival] < population.value[slot])
     parent = jnp.where(gives_way, rival, slot)
-    better = present & (population.value <= population.value[order[(count / 2).astype(slot.dtype)]])
+    # The better half give the mean, but at least n members do, since a mean of fewer is mostly noise.
+    last = jnp.clip(len(genes) - 1, (count - 1) / 2, count - 1).astype(slot.dtype)
+    better = present & (population.value <= population.value[order[last]])
     mean = jnp.sum(jnp.where(better[:, None], population.x / jnp.sum(better, dtype=u.dtype), 0), axis=0)
     members = population.x[jnp.stack([parent, mate, other])]
     family = Family(members[0], members[1], members[2], mean, anywhere, genes, choices[5:], box.integer)

@@ -17,7 +17,7 @@ class Family(NamedTuple):
     parent: jax.Array  # the member that the child will challenge
     mate: jax.Array  # two more, at random
     other: jax.Array
-    mean: jax.Array  # of the better half of the members
+    mean: jax.Array  # of the better members
     anywhere: jax.Array  # a random point of the box
     genes: jax.Array  # a uniform number for each coordinate
     u: jax.Array  # and two more
