@@ -26,6 +26,11 @@ def test_it_finds_the_global_minimum_and_stops_by_itself(name, dim, rotate):
         assert result.fun == pytest.approx(problem.minimum, abs=1e-10)
 
 
+def test_countless_equal_decoys_do_not_hide_a_minimum_among_many_coordinates():
+    problem = jaxfr.problems.get("sinusoidal", 500)
+    assert [float(solve(problem, key=key).fun) for key in range(4)] == pytest.approx([problem.minimum] * 4)
+
+
 def test_an_ill_conditioned_fit_over_decades_with_no_guess():
     t, true = np.linspace(50, 125, 16), np.array([0.006, 6000.0, 350.0])
 

@@ -81,7 +81,8 @@ def probe(
 
     def evolve(carry: Any) -> Any:
         def one(carry: Any, key: jax.Array) -> tuple[Any, Points]:
-            tally, cloud, found = generation(objective, *carry, leader.x, key)
+            tally, cloud = carry
+            tally, cloud, found = generation(objective, tally, cloud, leader.x, key)
             return (tally, cloud), found
 
         return jax.lax.scan(one, carry[0], keys, reverse=True)
