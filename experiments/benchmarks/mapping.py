@@ -80,7 +80,7 @@ def on_cores(path: str, count: int, cores: int) -> list[float]:
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
     images, plain = Stack(path, count)[:], jax.jit(jax.vmap(fit))
     works = [lambda: _map_with_comforts(images), *([lambda: plain(images)] if cores == 1 else [])]
-    return warm_seconds(*works, repeats=1)
+    return warm_seconds(*works)
 
 
 def from_a_file(path: str, count: int, warm_up: int) -> list[float]:
