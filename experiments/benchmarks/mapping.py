@@ -4,6 +4,7 @@ Each part runs this module again in a process of its own, to limit its cores or 
 """
 
 import contextlib
+import functools
 import io
 import json
 import os
@@ -80,7 +81,7 @@ def on_cores(path: str, count: int, cores: int) -> list[float]:
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
     images, plain = Stack(path, count)[:], jax.jit(jax.vmap(fit))
     works = [lambda: _map_with_comforts(images), *([lambda: plain(images)] if cores == 1 else [])]
-    return warm_seconds(*works)
+    return warm_seconds(*works, repeats=1)
 
 
 def from_a_file(path: str, count: int, warm_up: int) -> list[float]:
@@ -98,11 +99,13 @@ def _apart(function: Callable[..., list[float]], *arguments: Any) -> list[float]
     return json.loads(subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True).stdout)
 
 
-def measure(compared: int = 50_000, counts: tuple[int, ...] = (100_000, 1_000_000)) -> str:
+def measure(compared: int = 50_000, counts: tuple[int, ...] = (100_000, 1_000_000), turns: int = 5) -> str:
+    """One core and two take turns, so that drift in the machine's speed hits both alike."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "spots")
         _write_spots(path, max(compared, *counts))
-        (one, plain), (two,) = (_apart(on_cores, str(path), compared, cores) for cores in (1, 2))
+        apart = functools.partial(_apart, on_cores, str(path), compared)
+        one, plain, two = np.median([apart(1) + apart(2) for _ in range(turns)], axis=0).tolist()
         growth = [[f"{n:,}", *_apart(from_a_file, str(path), n, compared)] for n in counts]
     times = [
         ["`jit(vmap(fit))` on one core", plain, 1.0, one / plain],
