@@ -15,6 +15,7 @@ from experiments.benchmarks.timing import timed
 from experiments.report import geometric_mean, table
 
 Row = dict[str, Any]
+Method = Callable[[suites.Task, int], tuple[bool, int]]  # whether a key's run solves, and its cost
 
 
 def _theirs(peer: Any, scaled: peers.Scaled, task: suites.Task, key: int) -> tuple[bool, int]:
@@ -23,20 +24,26 @@ def _theirs(peer: Any, scaled: peers.Scaled, task: suites.Task, key: int) -> tup
     return meter.solved, meter.cost
 
 
-def _runs(task: suites.Task, keys: int) -> list[Row]:
-    """Each run gets the whole cost cap. If the first solves, it is made again to time it warm."""
-    scaled = peers.Scaled(task.problem.fun, task.problem.lower, task.problem.upper)
-    methods: dict[str, Callable[..., tuple[bool, int]]] = {"jaxfr": suites.Task.attempt}
-    methods |= {name: functools.partial(_theirs, peer, scaled) for name, peer in peers.PEERS.items()}
+def _runs(task: suites.Task, name: str, method: Method, keys: int) -> list[Row]:
+    """Each run gets the whole cost cap. One that solves, but may have compiled, is made again to time it.
+
+    A peer compiles in its first run. jaxfr compiles again in whichever run is the first to breed.
+    """
+    row: Row = {"suite": task.suite, "problem": task.problem.name, "solver": name}
     rows = []
-    for name, method in methods.items():
-        cold = timed(method, task, 0)
-        row = {"suite": task.suite, "problem": task.problem.name, "solver": name}
-        row["first_answer"] = cold[1] if cold[0][0] else np.inf
-        for key in range(keys):
-            (solved, cost), seconds = timed(method, task, key) if key or cold[0][0] else cold
-            rows.append(row | {"solved": bool(solved), "cost_to_solve": cost, "seconds": seconds})
+    for key in range(keys):
+        (solved, cost), seconds = timed(method, task, key)
+        row.setdefault("first_answer", seconds if solved else np.inf)
+        if solved and (key == 0 or name == "jaxfr"):
+            seconds = timed(method, task, key)[1]
+        rows.append(row | {"solved": bool(solved), "cost_to_solve": cost, "seconds": seconds})
     return rows
+
+
+def _methods(task: suites.Task) -> dict[str, Method]:
+    scaled = peers.Scaled(task.problem.fun, task.problem.lower, task.problem.upper)
+    theirs = {name: functools.partial(_theirs, peer, scaled) for name, peer in peers.PEERS.items()}
+    return {"jaxfr": suites.Task.attempt, **theirs}
 
 
 def _typical_seconds(rows: list[Row], **which: str) -> float:
@@ -48,7 +55,8 @@ def _typical_seconds(rows: list[Row], **which: str) -> float:
 def measure(names: list[str], nist: Path | None, keys: int, every: int, out: Path) -> str:
     rows = []
     for task in list(suites.tasks(names, nist))[::every]:
-        rows += _runs(task, keys)
+        for name, method in _methods(task).items():
+            rows += _runs(task, name, method, keys)
         (out / "benchmark-hard.json").write_text(json.dumps(rows))
         print(task.problem.name, flush=True)
     return report(rows, out)
