@@ -66,6 +66,7 @@ def report(rows: list[Row], out: Path) -> str:
     figure = Figure(figsize=(10, 3.8), layout="constrained")
     for ax, against in zip(figure.subplots(1, 2), ("cost_to_solve", "seconds"), strict=True):
         jaxfr.plot.share_solved(rows, against=against, ax=ax)
+    ax.legend().remove()  # the first panel's serves both
     figure.savefig(out / "share-solved.png", dpi=110)
 
     def distinct(column: str) -> list[str]:
