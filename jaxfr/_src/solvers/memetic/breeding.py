@@ -48,7 +48,8 @@ def breed(
     u: jax.Array,
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """A child for the member in `slot`, from n + CHOICES uniform numbers. Returns too its parent and move."""
-    (genes, choices), present = jnp.split(u, [-CHOICES]), jnp.isfinite(population.value)
+    genes, choices = u[:-CHOICES], u[-CHOICES:]
+    present = jnp.isfinite(population.value)
     count = jnp.sum(present, dtype=u.dtype)
     order = jnp.argsort(population.value).astype(slot.dtype)
     rival, mate, other = order[(choices[:3] * count).astype(slot.dtype)]
