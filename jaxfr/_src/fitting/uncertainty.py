@@ -96,7 +96,9 @@ def _inverse(jacobian: jax.Array, free: jax.Array, tangent: Any) -> tuple[jax.Ar
     # Rows for the directions that are not allowed keep those apart from the ones that the data lacks.
     barred = jnp.eye(n, dtype=jacobian.dtype) - allowed
     stacked = jnp.concatenate([_product(jacobian / lengths, allowed), barred])
-    _, values, axes = jnp.linalg.svd(jnp.linalg.qr(stacked, mode="r"))
+    # R is masked by hand, since mode="r" fails for a batch on Explicit mesh axes in JAX 0.10.
+    packed, _ = jnp.linalg.qr(stacked, mode="raw")
+    _, values, axes = jnp.linalg.svd(packed.T[:n] * jnp.tri(n, dtype=packed.dtype).T)
     seen = values > SINGULAR * eps * values[0]
     root = _product(jnp.where(seen, 1 / values, 0)[:, None] * axes, allowed) / lengths
     rank = jnp.sum(seen, dtype=jnp.int32) - jnp.round(jnp.trace(barred)).astype(jnp.int32)
