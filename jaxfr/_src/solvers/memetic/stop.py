@@ -23,11 +23,12 @@ def weight(objective: Objective, search: Search, heredity: Heredity) -> jax.Arra
     hits, agreeing = min(max(n**2 // HITS_PER, FEWEST_HITS), MOST_HITS), AGREEING_SMALL
     if n > SMALL:
         hits, agreeing = HITS_LARGE, AGREEING_LARGE
-    # The best of a crowd may be a wide decoy, and constraints cut small basins out of large ones.
-    # Either asks for twice the hits, and one more for each miss.
+    # The best of a crowd may be a wide decoy, descents pile up where a flat valley meets a bound, and
+    # constraints cut small basins out of large ones. Each asks for twice the hits, and one more a miss.
+    doubt = evidence.rivalled | evidence.ties(search.valley, 0.0) | objective.constrained
     misses = jnp.maximum(evidence.tries - evidence.hits, 0)
     wary = jnp.minimum(max(WARY_HITS, 2 * hits) + misses, MOST_HITS)
-    least = jnp.where(evidence.rivalled | objective.constrained, wary, 0)
+    least = jnp.where(doubt, wary, 0)
     least = jnp.maximum(least, HITS_PER_COPY * (evidence.copies - 1))
     least = jnp.maximum(least, len(search.job) // 2)  # the quickest of many lanes are no fair sample
     populations = heredity.agreeing * (DISSENTING // agreeing) + heredity.dissenting
