@@ -15,6 +15,7 @@ from jaxfr._src.core.settings import traced
 from jaxfr._src.solvers.memetic.moves import MOVES
 from jaxfr._src.solvers.memetic.probes import PROBES
 
+SUITES = ["nist", "rotated", "shifted", "rugged", "blocks", "bbob"]
 PARTS = (*(move.__name__ for move in MOVES), *PROBES)
 
 
@@ -37,7 +38,7 @@ def cost_to_solve(task: suites.Task, solver: jaxfr.Solver, key: int) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--nist", type=Path, help="the folder of NIST's .dat files")
-    parser.add_argument("--suites", nargs="+", default=["nist", "rotated", "shifted", "rugged", "bbob"])
+    parser.add_argument("--suites", nargs="+", default=SUITES)
     parser.add_argument("--keys", type=int, default=3)
     parser.add_argument("--problems", nargs="+", help="only those whose names hold one of these words")
     parser.add_argument("--out", type=Path, default=OUT / "ablation.md")

@@ -39,8 +39,8 @@ def tasks(names: list[str], nist_folder: Path | None, seed: int = 0) -> Iterator
                 problem = Problem(fit.name, fit.squares, fit.lower, fit.upper, fit.minimum)
                 yield Task(name, problem, fit.minimum * nist.SOLVED, 100_000)
         else:
-            make = {"rotated": rotated, "shifted": shifted, "rugged": rugged, "bbob": bbob}[name]
-            cap = 300_000 if name == "rugged" else 100_000
+            make = {suite.__name__: suite for suite in (rotated, shifted, rugged, blocks, bbob)}[name]
+            cap = 300_000 if name in ("rugged", "blocks") else 100_000
             yield from (Task(name, problem, problem.minimum + TOLERANCE, cap) for problem in make(seed))
 
 
@@ -89,6 +89,25 @@ def rugged(seed: int) -> Iterator[Problem]:
     yield _cube("FM synthesis", lambda x: jnp.sum(jnp.square(_tone(x) - recording)), 6, -6.4, 6.35, 0)
     yield _cube("Schwefel", lambda x: -x @ jnp.sin(jnp.abs(x) ** 0.5), 30, -500, 500, -30 * 418.9828872724338)
     yield _cube("Michalewicz", _michalewicz, 10, 0, math.pi, -9.66015)
+
+
+def _wells(generator: np.random.Generator, parts: int, size: int, count: int = 20) -> Problem:
+    """Each part has `count` wells at random places, of which the first is the deepest."""
+    centres = generator.uniform(0, 10, (parts, count, size))
+    floors = np.where(np.arange(count) == 0, 0, generator.uniform(0.2, 0.7, (parts, count)))
+
+    def fun(x: jax.Array) -> jax.Array:
+        squares = jnp.sum(jnp.square(x.reshape(parts, 1, size) - centres), axis=-1)
+        return jnp.sum(jnp.min(floors + squares / 10, axis=1))
+
+    return _cube(f"wells {parts}×{size}", fun, parts * size, 0, 10, 0)
+
+
+def blocks(seed: int) -> Iterator[Problem]:
+    """Sums of independent parts, whose few coordinates must each move together."""
+    generator = np.random.default_rng(seed)
+    for parts, size in [(5, 3), (10, 2), (10, 3), (20, 2), (6, 4)]:
+        yield _wells(generator, parts, size)
 
 
 def bbob(seed: int) -> Iterator[Problem]:
