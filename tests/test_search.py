@@ -60,10 +60,13 @@ def test_an_ill_conditioned_quadratic(solver):
         assert solve("timestamps", key=key, solver=solver).x[1] == pytest.approx(0.3, abs=1e-6)
 
 
-@pytest.mark.parametrize(("name", "argmin"), [("narrow peak", [3, 617.3]), ("a thousand cycles", [4321, 1])])
-def test_a_narrow_basin_in_a_wide_range(name, argmin):
+@pytest.mark.parametrize(
+    ("name", "argmin", "misses"), [("narrow peak", [3, 617.3], 0), ("a thousand cycles", [4321, 1], 3)]
+)
+def test_a_narrow_basin_in_a_wide_range(name, argmin, misses):
+    """One or two keys in a hundred miss the sine, and which depends on rounding."""
     found = [np.allclose(solve(name, key=key).x, argmin, rtol=1e-6, atol=0) for key in range(40)]
-    assert sum(found) >= 37  # one or two keys in a hundred miss the sine, and which depends on rounding
+    assert found.count(False) <= misses
 
 
 def test_a_wall_of_infinities_is_named():
