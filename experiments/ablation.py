@@ -11,9 +11,9 @@ import numpy as np
 import jaxfr
 from experiments import suites
 from experiments.report import OUT, geometric_mean, publish, table
-from jaxfr._src.core.settings import traced
-from jaxfr._src.solvers.memetic.moves import MOVES
-from jaxfr._src.solvers.memetic.probes import PROBES
+from jaxfr._src.memetic.moves import MOVES
+from jaxfr._src.memetic.probes import PROBES
+from jaxfr._src.settings import traced
 
 SUITES = ["nist", "rotated", "shifted", "rugged", "blocks", "bbob"]
 PARTS = (*(move.__name__ for move in MOVES), *PROBES)

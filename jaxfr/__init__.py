@@ -4,27 +4,27 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from jaxfr._src.core.constraint import Constraint
-from jaxfr._src.core.objective import Objective
-from jaxfr._src.core.result import Result
-from jaxfr._src.core.solver import Solver, State, Status
-from jaxfr._src.descent.stopping import Stopping
+from jaxfr._src.engine.objective import Objective
 from jaxfr._src.fitting.calls import curve_fit, least_squares
-from jaxfr._src.genetic.line_search import GeneticLineSearch
 from jaxfr._src.implicit.check import check_derivative
+from jaxfr._src.io.result import Result
+from jaxfr._src.io.storage import load, save
 from jaxfr._src.mapping.call import map
+from jaxfr._src.memetic.solver import Memetic
 from jaxfr._src.minimize import minimize
-from jaxfr._src.run.storage import load, save
-from jaxfr._src.solvers.fletcher_reeves import FletcherReeves, SteepestDescent
-from jaxfr._src.solvers.hxnumga import HXNUMGA
-from jaxfr._src.solvers.memetic.solver import Memetic
-from jaxfr._src.solvers.multistart import Multistart
-from jaxfr._src.solvers.pbfrm import PBFRM
+from jaxfr._src.paper.fletcher_reeves import FletcherReeves, SteepestDescent
+from jaxfr._src.paper.hxnumga import HXNUMGA
+from jaxfr._src.paper.line_search import GeneticLineSearch
+from jaxfr._src.paper.pbfrm import PBFRM
+from jaxfr._src.paper.stopping import Stopping
+from jaxfr._src.problem.constraint import Constraint
+from jaxfr._src.search.multistart import Multistart
+from jaxfr._src.solver import Solver, State, Status
 
 if TYPE_CHECKING:
     from jaxfr import operators, optax, plot, problems, scipy, study  # noqa: F401
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "HXNUMGA",
     "PBFRM",

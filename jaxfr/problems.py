@@ -7,6 +7,6 @@
 True
 """
 
-from jaxfr._src.problems.catalogue import NAMES, Problem, get
+from jaxfr._src.paper.problems import NAMES, Problem, get
 
 __all__ = ["NAMES", "Problem", "get"]

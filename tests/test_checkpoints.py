@@ -11,7 +11,7 @@ import pytest
 from scipy import optimize
 
 import jaxfr
-from jaxfr._src.run import storage
+from jaxfr._src.io import storage
 from tests.helpers import ROOT, SMALL_PBFRM, assert_same, bowl
 from tests.long_run import solve
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxfr
-from jaxfr._src.core.model import CACHED_FUNCTIONS
+from jaxfr._src.engine.model import CACHED_FUNCTIONS
 from tests.helpers import QUICK, bowl
 
 Pair = collections.namedtuple("Pair", "a b")

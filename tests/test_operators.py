@@ -6,7 +6,7 @@ from scipy import stats
 
 import jaxfr
 from jaxfr import operators
-from jaxfr._src.genetic.ranking import ranks, with_rank
+from jaxfr._src.paper.ranking import ranks, with_rank
 
 KEY, N = jax.random.key(3), 20_000
 

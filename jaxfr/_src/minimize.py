@@ -10,23 +10,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, Mesh
 
-from jaxfr._src.core.box import make_box
-from jaxfr._src.core.constraint import as_constraints, has_bad_limits, with_constraints
-from jaxfr._src.core.host import holding_failures
-from jaxfr._src.core.keys import key_words
-from jaxfr._src.core.model import make_model
-from jaxfr._src.core.objective import Objective
-from jaxfr._src.core.result import Result
-from jaxfr._src.core.settings import SmallBudget, is_rate, real_number, whole_number
-from jaxfr._src.core.solver import Solver
-from jaxfr._src.core.trees import PyTree, is_traced, partition
-from jaxfr._src.finish import finisher, traced_solve
-from jaxfr._src.run.held import seeing_held, with_held
+from jaxfr._src.engine.failures import holding_failures
+from jaxfr._src.engine.keys import key_words
+from jaxfr._src.engine.model import make_model
+from jaxfr._src.engine.objective import Objective
+from jaxfr._src.io.result import Result
+from jaxfr._src.io.static_leaves import seeing_held, with_held
+from jaxfr._src.memetic.solver import Memetic
+from jaxfr._src.problem.box import make_box
+from jaxfr._src.problem.constraint import as_constraints, has_bad_limits, with_constraints
+from jaxfr._src.run.finish import finisher, traced_solve
 from jaxfr._src.run.loop import MOST_EVALS, Inputs, Loop
 from jaxfr._src.run.processes import on_every_device
 from jaxfr._src.run.program import MEMORY_ADVICE, program_for
 from jaxfr._src.run.slices import Watch, run_in_slices
-from jaxfr._src.solvers.memetic.solver import Memetic
+from jaxfr._src.settings import SmallBudget, is_rate, real_number, whole_number
+from jaxfr._src.solver import Solver
+from jaxfr._src.trees import PyTree, is_traced, partition
 
 _DEFAULT_SOLVER = Memetic()
 _probe = jax.jit(lambda: False)  # under jit its output is traced, even when all the inputs are constant

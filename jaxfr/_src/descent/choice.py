@@ -4,15 +4,15 @@ from typing import Any, Protocol
 
 import jax
 
-from jaxfr._src.core.box import Box
-from jaxfr._src.core.objective import Objective
-from jaxfr._src.core.tally import Tally
 from jaxfr._src.descent.conjugate import fletcher_reeves, polak_ribiere
 from jaxfr._src.descent.directions import BFGS, Conjugate, LimitedBFGS
 from jaxfr._src.descent.integers import WithIntegers
 from jaxfr._src.descent.lagrangian import LagrangianDescent
 from jaxfr._src.descent.lane import Backtracking, Lane, Tolerance
 from jaxfr._src.descent.marquardt import LevenbergMarquardt
+from jaxfr._src.engine.objective import Objective
+from jaxfr._src.engine.tally import Tally
+from jaxfr._src.problem.box import Box
 
 SMALL = 32  # up to this n, a dense inverse Hessian, log scales and screening pay for themselves
 FITTED_UP_TO = 128  # and up to this n, a whole Jacobian at every tick does

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 
-from jaxfr._src.core.trees import select
 from jaxfr._src.descent.conjugate import Beta, conjugate_direction, largest
+from jaxfr._src.trees import select
 
 PAIRS = 8  # the steps that L-BFGS remembers: the usual choice, past which each pair gains little
 MOST_GROWTH = 1e3  # of BFGS's inverse in one step, so that one nearly flat secant cannot wreck it

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxfr._src.core.trees import select
 from jaxfr._src.descent.directions import dot, times
 from jaxfr._src.descent.linear import solve_positive
+from jaxfr._src.trees import select
 
 DENSE_UP_TO = 64  # coordinates, or as many as there are constraints: then B is no larger than the Jacobian
 PAIRS = 16  # the updates that a low-rank estimate holds before it begins again

@@ -6,11 +6,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxfr._src.core.box import Box
-from jaxfr._src.core.objective import Objective
-from jaxfr._src.core.tally import Tally
-from jaxfr._src.core.trees import select
 from jaxfr._src.descent.lane import Lane, Tolerance
+from jaxfr._src.engine.objective import Objective
+from jaxfr._src.engine.tally import Tally
+from jaxfr._src.problem.box import Box
+from jaxfr._src.trees import select
 
 STILL = 4  # ticks in which no integer moved, after which they are held
 

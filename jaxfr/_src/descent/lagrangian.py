@@ -10,18 +10,18 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxfr._src.core.box import Box
-from jaxfr._src.core.feasibility import ROUNDINGS, excess, feasible_only
-from jaxfr._src.core.local import Linear
-from jaxfr._src.core.objective import Objective
-from jaxfr._src.core.parts import Limits
-from jaxfr._src.core.tally import Tally
-from jaxfr._src.core.trees import select
 from jaxfr._src.descent.conjugate import norm
 from jaxfr._src.descent.directions import dot, times
 from jaxfr._src.descent.hessians import Hessian, bfgs_update, identity
 from jaxfr._src.descent.lane import SLOWING, Lane, Tolerance, new_lane, room
 from jaxfr._src.descent.subproblem import Penalty, best_step
+from jaxfr._src.engine.objective import Objective
+from jaxfr._src.engine.pointwise import Linear
+from jaxfr._src.engine.tally import Tally
+from jaxfr._src.problem.box import Box
+from jaxfr._src.problem.feasibility import ROUNDINGS, excess, feasible_only
+from jaxfr._src.problem.parts import Limits
+from jaxfr._src.trees import select
 
 FIRST_DAMPING = 4.0  # the first step is then a fifth of the range, and tends to stay in its basin
 FACTOR = 4.0  # by which the damping, the stiffness and the margins change in one go

@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxfr._src.core.box import Box
-from jaxfr._src.core.objective import Objective
-from jaxfr._src.core.tally import Tally
-from jaxfr._src.core.trees import select
 from jaxfr._src.descent.conjugate import largest
 from jaxfr._src.descent.directions import FIRST_STEP, Rule, Secant, Trial, dot
+from jaxfr._src.engine.objective import Objective
+from jaxfr._src.engine.tally import Tally
+from jaxfr._src.problem.box import Box
+from jaxfr._src.trees import select
 
 ARMIJO = 1e-4  # the usual share of the promised fall that a step must deliver
 QUADRATIC = 0.1  # a refused trial still teaches its curvature if a parabola fits it this well

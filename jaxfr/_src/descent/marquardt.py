@@ -3,10 +3,10 @@
 import jax
 import jax.numpy as jnp
 
-from jaxfr._src.core.trees import select
 from jaxfr._src.descent.conjugate import largest
 from jaxfr._src.descent.directions import Trial, dot, times
 from jaxfr._src.descent.linear import solve_positive
+from jaxfr._src.trees import select
 
 FIRST_DAMPING = 0.3  # heavy enough that the first steps stay in the basin of their start
 EASING = 0.1  # the damping falls by at most this after a step that went as predicted

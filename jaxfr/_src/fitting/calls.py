@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfr._src.core.box import make_box
-from jaxfr._src.core.parts import Parts
-from jaxfr._src.core.result import Result
-from jaxfr._src.core.settings import real_number
-from jaxfr._src.core.trees import PyTree, is_numeric, is_traced
 from jaxfr._src.fitting.losses import LOSSES, poisson_deviance, sum_of_squares
 from jaxfr._src.fitting.observations import Checks, Observations, observe
+from jaxfr._src.io.result import Result
 from jaxfr._src.minimize import minimize, spoilt_target
+from jaxfr._src.problem.box import make_box
+from jaxfr._src.problem.parts import Parts
+from jaxfr._src.settings import real_number
+from jaxfr._src.trees import PyTree, is_numeric, is_traced
 
 
 def least_squares(

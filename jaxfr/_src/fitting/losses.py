@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxfr._src.core.parts import Squares
-from jaxfr._src.core.trees import PyTree
+from jaxfr._src.problem.parts import Squares
+from jaxfr._src.trees import PyTree
 
 LEAST_COUNT = 0.01  # the search weighs a bin as if it expected at least this, or it could not reach zero
 

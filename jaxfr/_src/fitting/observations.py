@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfr._src.core.trees import PyTree, as_array, is_numeric, is_traced
+from jaxfr._src.trees import PyTree, as_array, is_numeric, is_traced
 
 NAN_POLICIES = ("raise", "omit")
 

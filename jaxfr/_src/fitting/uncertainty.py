@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxfr._src.core.box import Box
-from jaxfr._src.core.jacobians import forwards
-from jaxfr._src.core.model import Data, Model
-from jaxfr._src.core.result import Result
+from jaxfr._src.engine.jacobians import forwards
+from jaxfr._src.engine.model import Data, Model
+from jaxfr._src.io.result import Result
+from jaxfr._src.problem.box import Box
 
 SINGULAR = 32  # roundings: a singular value this small, against the largest, is that of an exact degeneracy
 INVOLVED_POWER = 0.25  # of eps: a parameter with more than this share in such a direction is not determined

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxfr._src.core import local
-from jaxfr._src.core.box import Box
-from jaxfr._src.core.jacobians import forwards, in_reverse, whisker
-from jaxfr._src.core.model import Data, Model
-from jaxfr._src.core.trees import PyTree
+from jaxfr._src.engine import pointwise
+from jaxfr._src.engine.jacobians import forwards, in_reverse, whisker
+from jaxfr._src.engine.model import Data, Model
+from jaxfr._src.problem.box import Box
+from jaxfr._src.trees import PyTree
 
 
 class Active(NamedTuple):
@@ -35,7 +35,7 @@ def pseudo_inverse(rows: jax.Array) -> jax.Array:
 
 def active_set(model: Model, box: Box, data: Data, noise: Any, x: jax.Array) -> Active:
     """The multipliers that best cancel the gradient of the free coordinates, none with the wrong sign."""
-    _, _, (outputs, jacobian, limits) = local.linear(model, box, data, noise, x)
+    _, _, (outputs, jacobian, limits) = pointwise.linear(model, box, data, noise, x)
     jacobian, eps = jnp.nan_to_num(jacobian, posinf=0, neginf=0), jnp.finfo(x.dtype).eps
     reach = jnp.sum(jnp.abs(jacobian[1:]) * whisker(box, x), axis=1)
     below, above = limits.upper - limits.values, limits.values - limits.lower

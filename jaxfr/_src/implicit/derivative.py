@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
-from jaxfr._src.core.box import Box
-from jaxfr._src.core.model import Data, Model
-from jaxfr._src.core.trees import structure_of
+from jaxfr._src.engine.model import Data, Model
 from jaxfr._src.implicit.system import optimality_system
+from jaxfr._src.problem.box import Box
+from jaxfr._src.trees import structure_of
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxfr._src.core.box import Box
 from jaxfr._src.implicit.curvature import Operator
 from jaxfr._src.implicit.sensitivity import Tangent
+from jaxfr._src.problem.box import Box
 
 
 class Sides(NamedTuple):

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxfr._src.core.box import Box
-from jaxfr._src.core.jacobians import whisker
-from jaxfr._src.core.model import Data, Model
+from jaxfr._src.engine.jacobians import whisker
+from jaxfr._src.engine.model import Data, Model
+from jaxfr._src.problem.box import Box
 
 Theta = list[jax.Array]
 Tangent = Callable[[jax.Array | None, Theta | None], Any]  # of (dx, dθ); None is zero

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from jaxfr._src.core.solver import Status
+from jaxfr._src.solver import Status
 
 STEP = np.finfo(float).eps ** (1 / 3)  # it balances the truncation and rounding of a central difference
 

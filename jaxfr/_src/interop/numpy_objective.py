@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfr._src.core.host import HostFunction
-from jaxfr._src.core.trees import PyTree, combine, partition, structure_of
+from jaxfr._src.engine.failures import HostFunction
+from jaxfr._src.trees import PyTree, combine, partition, structure_of
 
 Jac = Callable[..., Any] | Literal[True, False] | None
 

@@ -12,16 +12,16 @@ import jax
 import numpy as np
 from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
-from jaxfr._src.core.box import make_box
-from jaxfr._src.core.constraint import Constraint, as_constraints, is_linear
-from jaxfr._src.core.result import Result
-from jaxfr._src.core.settings import SmallBudget, real_number, whole_number
-from jaxfr._src.core.solver import Status
-from jaxfr._src.core.trees import is_traced
 from jaxfr._src.interop.last_point import LastPoint
 from jaxfr._src.interop.numpy_objective import NumpyObjective
+from jaxfr._src.io.result import Result
+from jaxfr._src.memetic.solver import Memetic
 from jaxfr._src.minimize import minimize
-from jaxfr._src.solvers.memetic.solver import Memetic
+from jaxfr._src.problem.box import make_box
+from jaxfr._src.problem.constraint import Constraint, as_constraints, is_linear
+from jaxfr._src.settings import SmallBudget, real_number, whole_number
+from jaxfr._src.solver import Status
+from jaxfr._src.trees import is_traced
 
 _OPTIONS = ("solver", "key", "max_evals", "target", "progress", "max_seconds", "checkpoint", "integrality")
 _SCIPY_NAMES = {"maxfun": "max_evals", "maxfev": "max_evals", "seed": "key", "rng": "key", "disp": "progress"}

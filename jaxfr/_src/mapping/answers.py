@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from jaxfr._src.core.trees import PyTree
 from jaxfr._src.mapping.leaves import Leaf, Rows, as_bytes
 from jaxfr._src.mapping.program import Program
+from jaxfr._src.trees import PyTree
 
 
 class Answers:

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 
-from jaxfr._src.core.trees import PyTree, is_traced, structure_of
 from jaxfr._src.mapping.leaves import Leaf, Rows, as_bytes, untyped
+from jaxfr._src.trees import PyTree, is_traced, structure_of
 
 MOST_BYTES = 2**24  # of input in one read: small beside any memory, and large beside the cost of a read
 NOT_TRACEABLE = (

@@ -7,8 +7,6 @@ from typing import Any
 
 from jax.sharding import Mesh
 
-from jaxfr._src.core.settings import whole_number
-from jaxfr._src.core.trees import PyTree
 from jaxfr._src.mapping.answers import Answers
 from jaxfr._src.mapping.batch import Batch
 from jaxfr._src.mapping.checkpoint import Checkpoint
@@ -17,6 +15,8 @@ from jaxfr._src.mapping.plan import default_block_size, local_devices
 from jaxfr._src.mapping.program import Program, outside_any_mesh
 from jaxfr._src.mapping.threads import run_blocks
 from jaxfr._src.run.processes import is_leader
+from jaxfr._src.settings import whole_number
+from jaxfr._src.trees import PyTree
 
 
 def map(

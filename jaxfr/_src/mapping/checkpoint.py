@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxfr
+from jaxfr._src.io.storage import FilePath, check_writable
 from jaxfr._src.mapping import journal
 from jaxfr._src.mapping.answers import Answers
 from jaxfr._src.mapping.batch import Batch
 from jaxfr._src.mapping.leaves import Leaf
 from jaxfr._src.mapping.program import Program
 from jaxfr._src.mapping.threads import run_blocks
-from jaxfr._src.run.storage import FilePath, check_writable
 
 
 class Checkpoint:

@@ -12,10 +12,10 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxfr._src.core.fingerprint import fingerprint, inner_arrays
-from jaxfr._src.core.trees import PyTree, is_traced
+from jaxfr._src.engine.fingerprint import fingerprint, inner_arrays
 from jaxfr._src.mapping.batch import NOT_TRACEABLE, Batch
 from jaxfr._src.mapping.leaves import Leaf, Rows, as_bytes, untyped
+from jaxfr._src.trees import PyTree, is_traced
 
 CACHED_PROGRAMS = 16  # a session's recent functions; each program holds megabytes of code
 # XLA runs a program of few operations, however long it loops, inside the call that starts it, where no

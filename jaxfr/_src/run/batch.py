@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import PartitionSpec
 
-from jaxfr._src.core.trees import PyTree, select, take
 from jaxfr._src.run.loop import Inputs, Loop, Run
+from jaxfr._src.trees import PyTree, select, take
 
 # The most members in a block, and the most bytes of their states. A CPU's block stays in its cache.
 CPU_BLOCK, CPU_BYTES = 16, 2**20

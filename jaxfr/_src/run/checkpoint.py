@@ -9,16 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfr._src.core.feasibility import Standing
-from jaxfr._src.core.layout import as_rows, flat_numbers
-from jaxfr._src.core.result import Result
-from jaxfr._src.core.solver import State, Status
-from jaxfr._src.core.tally import Tally
-from jaxfr._src.core.trees import PyTree
-from jaxfr._src.run import storage
+from jaxfr._src.engine.tally import Tally
+from jaxfr._src.io import storage
+from jaxfr._src.io.result import Result
+from jaxfr._src.problem.feasibility import Standing
+from jaxfr._src.problem.layout import as_rows, flat_numbers
 from jaxfr._src.run.identity import PLAIN, describe, gives_values
 from jaxfr._src.run.loop import Inputs, Loop, Run
 from jaxfr._src.run.processes import from_everyone, is_leader, on_every_device
+from jaxfr._src.solver import State, Status
+from jaxfr._src.trees import PyTree
 
 SAVE_SECONDS = 0.5
 SAVING_SHARE = 0.02  # saves are spaced further if they would take more of the run than this

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from jaxfr._src.core.result import Result
+from jaxfr._src.io.result import Result
 from jaxfr._src.run.loop import Run
 from jaxfr._src.run.program import Advance
 

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxfr._src.core.box import Box
-from jaxfr._src.core.feasibility import feasible_only
-from jaxfr._src.core.keys import typed_key
-from jaxfr._src.core.model import Data, Model
-from jaxfr._src.core.objective import Objective
-from jaxfr._src.core.result import History, Minima, Result
-from jaxfr._src.core.solver import Solver, State, Status
-from jaxfr._src.core.tally import Tally
-from jaxfr._src.core.trees import combine, when
+from jaxfr._src.engine.keys import typed_key
+from jaxfr._src.engine.model import Data, Model
+from jaxfr._src.engine.objective import Objective
+from jaxfr._src.engine.tally import Tally
+from jaxfr._src.io.result import History, Minima, Result
+from jaxfr._src.problem.box import Box
+from jaxfr._src.problem.feasibility import feasible_only
+from jaxfr._src.solver import Solver, State, Status
+from jaxfr._src.trees import combine, when
 
 MOST_EVALS = 2**31 - 1  # counts are int32
 

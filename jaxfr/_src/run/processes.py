@@ -7,7 +7,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxfr._src.core.trees import PyTree
+from jaxfr._src.trees import PyTree
 
 
 def is_leader(mesh: Mesh | None) -> bool:

@@ -11,8 +11,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxfr._src.core.model import CACHED_FUNCTIONS
-from jaxfr._src.core.result import Result
+from jaxfr._src.engine.model import CACHED_FUNCTIONS
+from jaxfr._src.io.result import Result
 from jaxfr._src.run.loop import MOST_EVALS, Inputs, Loop, Run
 
 Advance = Callable[[Run, int], tuple[Run, Result]]

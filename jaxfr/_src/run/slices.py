@@ -11,13 +11,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxfr._src.core.result import Result
-from jaxfr._src.core.solver import Status
+from jaxfr._src.io.result import Result
 from jaxfr._src.run.checkpoint import Checkpoint
 from jaxfr._src.run.failure import advance_or_explain
 from jaxfr._src.run.loop import MOST_EVALS, Ending, Inputs
 from jaxfr._src.run.processes import from_everyone, is_leader
 from jaxfr._src.run.program import Program
+from jaxfr._src.solver import Status
 
 SLICE_SECONDS = 0.1  # short enough to answer Ctrl-C, long enough to hide the dispatch
 

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfr._src.core.box import Box
-from jaxfr._src.core.objective import Objective
-from jaxfr._src.core.tally import Tally
+from jaxfr._src.engine.objective import Objective
+from jaxfr._src.engine.tally import Tally
+from jaxfr._src.problem.box import Box
 
 LOG_SHARE = 0.5  # of starts are log-uniform where a range spans decades, since either scale may be meant
 LOG_SHARE_FROM_ZERO = 0.1  # a range that ends at zero is less often meant so

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxfr._src.core.objective import Objective
 from jaxfr._src.descent.lane import Lane
+from jaxfr._src.engine.objective import Objective
 from jaxfr._src.search.minima import Points, rounding
 
 MOST_COPIES = 3  # of the best minimum raise the hits wanted; symmetric copies can be countless

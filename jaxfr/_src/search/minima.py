@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfr._src.core.box import Box
-from jaxfr._src.core.trees import take
+from jaxfr._src.problem.box import Box
+from jaxfr._src.trees import take
 
 SAME_DEPTH = 1e-5  # of the gap to the best: ten times the precision of a descent that trails
 

@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfr._src.core.objective import Objective
-from jaxfr._src.core.solver import State, Status
-from jaxfr._src.core.tally import Tally
-from jaxfr._src.core.trees import select
 from jaxfr._src.descent.choice import descent_for
 from jaxfr._src.descent.lane import Lane
+from jaxfr._src.engine.objective import Objective
+from jaxfr._src.engine.tally import Tally
 from jaxfr._src.search.evidence import Evidence, weigh
 from jaxfr._src.search.minima import Points, merge, rounding, same_depth
+from jaxfr._src.solver import State, Status
+from jaxfr._src.trees import select
 
 # A descent ends when its steps gain this share of its gap to the best. The leader's gap is zero.
 FINE = 1e-6  # for a minimum that will be listed

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxfr._src.core.result import Result
+from jaxfr._src.io.result import Result
 
 COST = "cost (values + 2 × gradients)"
 

@@ -9,8 +9,8 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from matplotlib.axes import Axes
 
-from jaxfr._src.core.result import Result
 from jaxfr._src.fitting.calls import predict
+from jaxfr._src.io.result import Result
 from jaxfr._src.workbench.curves import axes_or_new
 
 SMOOTH = 400  # points on the curve

@@ -1,1 +1,0 @@
-"""What every solver shares: the box, the objective, the solver protocol and the result."""

@@ -1,0 +1,88 @@
+"""Whether a program that calls one Python function back can stand in for one that calls another."""
+
+import dataclasses
+import dis
+import functools
+import types
+from typing import Any
+
+import jax
+
+from jaxfr._src.trees import hashable
+
+# Their callbacks only pass a call on or raise, and never write to the lists and dicts that they hold.
+_READ_ONLY_MODULES = ("jax.", "equinox._errors")
+_ONLY_FOR_TRACEBACKS = ("equinox._errors", "stack")
+_DEEPEST = 16  # a closure can hold itself, so the comparison has to give up somewhere
+
+
+class Callback:
+    """Equal to another while both run the same code on the same objects.
+
+    A function defined inside an objective is a new object at each trace, so identity would always
+    compile again. Variables can be rebound, so they are read at the moment of the comparison.
+    """
+
+    def __init__(self, function: Any) -> None:
+        self._function = function
+
+    def __hash__(self) -> int:
+        return hash(type(self._function))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Callback) and _same(self._function, other._function, _DEEPEST)
+
+
+def _same(a: Any, b: Any, depth: int) -> bool:
+    if a is b:
+        return True
+    if type(a) is not type(b) or depth == 0:
+        return False
+    if isinstance(a, jax.core.Tracer):  # when the callback runs, only its shape and dtype are of use
+        return jax.typeof(a) == jax.typeof(b)
+    if isinstance(a, tuple):
+        return len(a) == len(b) and all(_same(p, q, depth - 1) for p, q in zip(a, b, strict=True))
+    if isinstance(a, float | complex):
+        return repr(a) == repr(b)
+    if isinstance(a, types.FunctionType):
+        return _same_function(a, b, depth - 1)
+    if isinstance(a, functools.partial):
+        parts = [(f.func, f.args, _frozen(f.keywords)) for f in (a, b)]
+        return _same(parts[0], parts[1], depth - 1)
+    if dataclasses.is_dataclass(a):
+        fields = [tuple(getattr(item, field.name) for field in dataclasses.fields(a)) for item in (a, b)]
+        return a.__dataclass_params__.frozen and _same(fields[0], fields[1], depth - 1)  # type: ignore[union-attr]
+    return (hashable(a) == hashable(b)) is True
+
+
+def _same_function(a: Any, b: Any, depth: int) -> bool:
+    if a.__code__ != b.__code__ or a.__globals__ is not b.__globals__:
+        return False
+    module = a.__globals__.get("__name__", "")
+    held = [[f.__defaults__, _frozen(f.__kwdefaults__), _frozen(vars(f))] for f in (a, b)]
+    for name, *cells in zip(a.__code__.co_freevars, a.__closure__ or (), b.__closure__ or (), strict=True):
+        if cells[0] is cells[1] or (module, name) == _ONLY_FOR_TRACEBACKS:
+            continue
+        if _assigns(a.__code__, name):
+            return False
+        for values, cell in zip(held, cells, strict=True):
+            try:
+                value = cell.cell_contents
+            except ValueError:  # the variable is not bound
+                return False
+            values.append(_frozen(value) if module.startswith(_READ_ONLY_MODULES) else value)
+    return _same(tuple(held[0]), tuple(held[1]), depth)
+
+
+def _frozen(value: Any) -> Any:
+    if isinstance(value, dict):
+        return tuple(value.items())
+    return tuple(value) if isinstance(value, list) else value
+
+
+def _assigns(code: types.CodeType, name: str) -> bool:
+    """Whether the code, or a function inside it, assigns to a variable of an enclosing function."""
+    return any(
+        step.opname in ("STORE_DEREF", "DELETE_DEREF") and step.argval == name
+        for step in dis.get_instructions(code)
+    ) or any(_assigns(inner, name) for inner in code.co_consts if isinstance(inner, types.CodeType))

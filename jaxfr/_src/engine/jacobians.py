@@ -1,0 +1,73 @@
+"""Gradients and Jacobians, in the mode that a function allows, and without repeated work."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from jaxfr._src.problem.box import Box
+
+T = TypeVar("T")
+WithAux = Callable[[jax.Array], tuple[Any, Any]]
+
+SMALLEST_SIZE = 1e-3  # of the box: a difference's step shrinks with |x|, but only down to this
+
+
+def computed_once(tree: T) -> T:
+    """XLA would compute a sine again inside every sum that needs it. A barrier makes it store the sine."""
+    leaves, structure = jax.tree.flatten(tree)
+    arrays = {
+        i: a
+        for i, a in enumerate(leaves)
+        if isinstance(a, jax.Array) and jnp.issubdtype(a.dtype, jnp.inexact)
+    }
+    stored = jax.lax.optimization_barrier(arrays)
+    return jax.tree.unflatten(structure, [stored.get(i, leaf) for i, leaf in enumerate(leaves)])
+
+
+def in_reverse(function: WithAux, x: jax.Array) -> tuple[Any, jax.Array]:
+    """((output, aux), its gradient or Jacobian), for a scalar or a vector."""
+    output, pull_back, aux = jax.vjp(function, x, has_aux=True)
+    output, pull_back = computed_once((output, pull_back))
+    if output.ndim == 0:
+        return (output, aux), pull_back(jnp.ones_like(output))[0]
+    return (output, aux), jax.vmap(pull_back)(jnp.eye(len(output), dtype=output.dtype))[0]
+
+
+def forwards(function: WithAux, x: jax.Array) -> tuple[Any, Any]:
+    """((output, aux), the derivative of the output along each coordinate), with coordinates leading."""
+    output, push, aux = jax.linearize(function, x, has_aux=True)
+    output, push = computed_once((output, push))
+    return (output, aux), computed_once(jax.vmap(push)(jnp.eye(len(x), dtype=x.dtype)))
+
+
+def whisker(box: Box, x: jax.Array) -> jax.Array:
+    """The step along each coordinate that balances the truncation and rounding of a central difference."""
+    return jnp.finfo(x.dtype).eps ** (1 / 3) * jnp.clip(jnp.abs(x), SMALLEST_SIZE * box.scale, box.scale)
+
+
+def stencil(box: Box, x: jax.Array) -> tuple[jax.Array, Callable[[jax.Array], jax.Array]]:
+    """x and 2n neighbours in the box, and what turns outputs there into slopes, coordinates leading.
+
+    The differences are central, and become one-sided at a bound.
+    """
+    eps, n = jnp.finfo(x.dtype).eps, len(x)
+    step = jnp.maximum(whisker(box, x), 4 * eps * jnp.abs(x))  # a narrow box far from zero
+    if box.integer is not None:
+        step = jnp.where(box.integer, 1, step)
+    ahead, behind, moved = box.clip(x + step), box.clip(x - step), jnp.eye(n, dtype=bool)
+
+    def slopes(outputs: jax.Array) -> jax.Array:
+        return jnp.where(ahead > behind, (outputs[1 : n + 1] - outputs[n + 1 :]).T / (ahead - behind), 0).T
+
+    return jnp.concatenate([x[None], jnp.where(moved, ahead, x), jnp.where(moved, behind, x)]), slopes
+
+
+def finite_slopes(slopes: jax.Array) -> jax.Array:
+    """NaN becomes zero. An infinite slope keeps its sign, and matches the largest finite one of its row."""
+    finite = jnp.isfinite(slopes)
+    size = jnp.max(jnp.where(finite, jnp.abs(slopes), 0), axis=-1, keepdims=True)
+    return jnp.where(
+        finite, slopes, jnp.where(jnp.isnan(slopes), 0, jnp.sign(slopes) * jnp.where(size > 0, size, 1))
+    )

@@ -1,0 +1,170 @@
+"""The user's function, as a function of a flat vector and explicit data."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfr._src.engine.failures import HostFunction
+from jaxfr._src.engine.footprint import footprint
+from jaxfr._src.engine.jacobians import forwards, in_reverse
+from jaxfr._src.engine.reuse import Computations, abstract
+from jaxfr._src.engine.tracing import USE_JAX, Trace, trace
+from jaxfr._src.problem.layout import Layout
+from jaxfr._src.problem.parts import Parts
+from jaxfr._src.trees import PyTree, is_traced
+
+CACHED_FUNCTIONS = 32  # enough for a notebook's worth of objectives; each holds megabytes of compiled code
+Data = tuple[list[Any], list[Any]]  # the values that fun closes over, and the numbers in args
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Model:
+    """`fun` as a jaxpr. Closed-over values are explicit data, so they transform as `args` do.
+
+    Calls that compute the same thing share one Model, and so the programs that are compiled for it.
+    """
+
+    layout: Layout
+    jaxpr: Any  # of (*closed_over, x, *numbers), and of a key if stochastic
+    second: PyTree  # the shapes and dtypes of fun's second output: its aux, or its `Parts`
+    stochastic: bool
+    on_host: tuple[HostFunction, ...]
+    footprint: int  # the elements in its largest array at one point
+
+    @property
+    def parts(self) -> Parts:
+        return _as_parts(self.second)
+
+    @property
+    def aux(self) -> PyTree:
+        return self.parts.aux
+
+    @property
+    def constrained(self) -> bool:
+        return bool(self.parts.constraints)
+
+    @property
+    def rows(self) -> int:
+        """How many scalar constraints there are."""
+        return sum(limits.values.size for limits in self.parts.constraints)
+
+    @property
+    def differences(self) -> bool:
+        """Whether gradients must come from finite differences."""
+        return not all(function.has_gradient for function in self.on_host)
+
+    def with_parts(self, x: jax.Array, data: Data, key: jax.Array | None) -> tuple[jax.Array, Any]:
+        closed_over, numbers = data
+        keys = [key] if self.stochastic else []
+        value, *rest = jax.core.eval_jaxpr(
+            self.jaxpr.jaxpr, self.jaxpr.consts, *closed_over, x, *numbers, *keys
+        )
+        return jnp.asarray(value), _as_parts(
+            jax.tree.unflatten(jax.tree.structure(self.second), map(jnp.asarray, rest))
+        )
+
+    def __call__(self, x: jax.Array, data: Data, key: jax.Array | None) -> tuple[jax.Array, PyTree]:
+        value, parts = self.with_parts(x, data, key)
+        return value, parts.aux
+
+    def value_and_grad(self, x: jax.Array, data: Data, key: jax.Array | None) -> tuple[Any, jax.Array]:
+        """((value, aux), gradient), in forward mode if fun holds a loop that cannot be reversed."""
+        if self.reversible(x, data, key):
+            return self._in_reverse(x, data, key)
+        try:
+            return forwards(lambda x: self(x, data, key), x)
+        except (ValueError, NotImplementedError) as error:
+            raise TypeError(f"JAX cannot differentiate fun ({error}). {USE_JAX}") from error
+
+    def reversible(self, x: Any, data: Data, key: Any) -> bool:
+        """Whether reverse mode can give the gradient. The arguments serve only as an example."""
+        return self._allows("reverse", self._in_reverse, x, data, key)
+
+    def forward(self, x: Any, data: Data, key: Any) -> bool:
+        """Whether forward mode can: a `custom_vjp`, such as diffrax's default adjoint, forbids it."""
+        return self._allows("forward", jax.jacfwd(self._total), x, data, key)
+
+    def _allows(self, mode: str, derivative: Callable[..., Any], *example: Any) -> bool:
+        known = vars(self).setdefault("_modes", {})
+        if mode not in known:
+            try:
+                jax.eval_shape(derivative, *example)
+                if mode == "reverse" and self.constrained:
+                    jax.eval_shape(jax.grad(self._total), *example)
+                known[mode] = True
+            except (ValueError, NotImplementedError, TypeError):
+                known[mode] = False
+        return known[mode]
+
+    def _total(self, x: jax.Array, data: Data, key: Any) -> jax.Array:
+        """A scalar that depends on all that a solver differentiates."""
+        value, parts = self.with_parts(x, data, key)
+        return value + sum(limits.values.sum() for limits in parts.constraints)
+
+    @functools.cached_property
+    def _in_reverse(self) -> Callable[..., Any]:
+        return jax.jit(lambda x, data, key: in_reverse(lambda x: self(x, data, key), x))
+
+
+def _as_parts(second: PyTree) -> Parts:
+    return second if isinstance(second, Parts) else Parts(second)
+
+
+_models: Computations[Model] = Computations(CACHED_FUNCTIONS)
+
+
+def make_model(
+    fun: Callable[..., Any], layout: Layout, args: Any, has_aux: bool, stochastic: bool, *, order: int = 1
+) -> tuple[Model, Data]:
+    """Trace `fun` as it is now, and find the Model of that computation.
+
+    `order` is the highest derivative on which the caller's answer depends.
+    """
+    found = trace(fun, layout, args, bool(has_aux), bool(stochastic))
+    if jax.sharding.get_abstract_mesh().explicit_axes and not _is_split(found):
+        # A trace under `jax.set_mesh` is tied to its axes, and could not run on one device's share.
+        with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+            return make_model(fun, layout, args, has_aux, stochastic, order=order)
+    with jax.ensure_compile_time_eval():
+        closed_over = [
+            c if isinstance(c, jax.Array) else jax.device_put(np.array(c)) for c in found.closed.consts
+        ]
+    data = closed_over, found.numbers
+
+    def build(has_custom_rules: bool) -> Model:
+        size = footprint(found.closed.jaxpr, found.closed.jaxpr.invars[:1])
+        model = Model(layout, _without_data(found), found.aux, bool(stochastic), found.on_host, size)
+        if has_custom_rules:  # they read their variables when they are traced, which has to be now
+            key = jax.eval_shape(jax.random.key, 0) if stochastic else None
+            with contextlib.suppress(Exception):  # a solver that takes no gradients must not see this fail
+                model.reversible(jax.ShapeDtypeStruct((layout.size,), layout.dtype), data, key)
+        return model
+
+    context = layout, bool(stochastic), jax.tree.structure(found.aux), jax.dtypes.canonicalize_dtype(float)
+    order = max(order, 2) if is_traced(data) else order  # the derivative of a minimiser needs the Hessian
+    return _models.find(found.closed, context, order, build), data
+
+
+def _is_split(found: Trace) -> bool:
+    """Whether fun's own data is sharded over explicit axes."""
+    jaxpr = found.closed.jaxpr
+    return any(any(var.aval.sharding.spec) for var in (*jaxpr.constvars, *jaxpr.invars))
+
+
+def _without_data(found: Trace) -> Any:
+    """The jaxpr with its constants as inputs, so that a Model keeps neither arrays nor tracers alive.
+
+    That is also what lets a change in place count: JAX casts a float64 NumPy array to float32
+    only once, for as long as anything holds the result.
+    """
+    jaxpr, count = found.closed.jaxpr, len(found.closed.consts)
+    inputs = [abstract(var.aval) for var in (*jaxpr.constvars, *jaxpr.invars)]
+    return jax.make_jaxpr(lambda *values: jax.core.eval_jaxpr(jaxpr, values[:count], *values[count:]))(
+        *inputs
+    )

@@ -1,1 +1,0 @@
-"""Genetic operators and the search for a step length."""

@@ -1,0 +1,1 @@
+"""Results: their fields, how they read, and their files."""

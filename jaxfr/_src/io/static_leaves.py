@@ -1,0 +1,25 @@
+"""Giving a result back the leaves of x that are not numbers, which no compiled program can return."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+from jaxfr._src.io.result import Result
+from jaxfr._src.problem.layout import Layout
+from jaxfr._src.trees import PyTree
+
+
+def map_points(function: Callable[[PyTree], PyTree], result: Result) -> Result:
+    """Apply `function` to each field that has the structure of x."""
+    minima = result.minima and result.minima._replace(x=function(result.minima.x))
+    like_x = {name: getattr(result, name) for name in ("x", "population", "stderr", "at_bound")}
+    mapped = {name: function(tree) for name, tree in like_x.items() if tree is not None}
+    return dataclasses.replace(result, minima=minima, **mapped)
+
+
+def with_held(layout: Layout, result: Result) -> Result:
+    return result if layout.held is None else map_points(layout.with_held, result)
+
+
+def seeing_held(layout: Layout, callback: Callable[[Result], Any] | None) -> Callable[[Result], Any] | None:
+    return None if callback is None else lambda result: callback(with_held(layout, result))

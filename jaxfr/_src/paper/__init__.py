@@ -1,0 +1,1 @@
+"""The paper's method, its rival and its thirteen problems."""

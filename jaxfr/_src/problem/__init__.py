@@ -1,0 +1,1 @@
+"""What the user asked: the box, the layout of x, the constraints and the data."""

@@ -1,0 +1,220 @@
+"""The bounds, as flat vectors."""
+
+import functools
+import math
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfr._src.problem.layout import Layout, broadcast, in_float64, is_coordinate
+from jaxfr._src.problem.precision import is_coarse, warn_of_float32
+from jaxfr._src.trees import PyTree, is_traced, structure_of
+
+SAME_PLACE = 1e-3  # of each coordinate's range: minima closer than this are taken for one
+DECADES = 99.0  # a range spans decades if its ends differ by more than this factor
+
+
+class Box(NamedTuple):
+    """Flat bounds of shape (n,), which may be infinite if there is a guess."""
+
+    lower: jax.Array
+    upper: jax.Array
+    guess: jax.Array | None
+    integer: Any = None  # which coordinates take whole numbers only, if any do
+
+    @property
+    def continuous(self) -> Any:
+        return np.True_ if self.integer is None else ~self.integer
+
+    def rounded(self, x: jax.Array) -> jax.Array:
+        return x if self.integer is None else jnp.where(self.integer, jnp.round(x), x)
+
+    def between(self, lower: jax.Array, upper: jax.Array, fraction: jax.Array) -> jax.Array:
+        """That fraction of the way. Every integer gets an equal share, the ends too."""
+        if self.integer is not None:
+            lower, upper = (
+                jnp.where(self.integer, lower - 0.5, lower),
+                jnp.where(self.integer, upper + 0.5, upper),
+            )
+        return lower + fraction * (upper - lower)
+
+    def clip(self, x: jax.Array) -> jax.Array:
+        """The nearest point of the box. A NaN coordinate goes to the lower bound."""
+        return jnp.minimum(jnp.where(x >= self.lower, x, self.lower), self.upper)
+
+    def region(self, growth: jax.Array | float = 1.0) -> tuple[jax.Array, jax.Array]:
+        """Where to draw starts: the box, with each open side closed near the guess."""
+        if self.guess is None:
+            return self.lower, self.upper
+        radius = growth * jnp.maximum(jnp.abs(self.guess), 1)
+        far = _far(self.lower.dtype)
+        lower = jnp.where(self.lower == -far, self.clip(self.guess - radius), self.lower)
+        return lower, jnp.where(self.upper == far, self.clip(self.guess + radius), self.upper)
+
+    @property
+    def scale(self) -> jax.Array:
+        """Each coordinate's natural unit: the width of `region`, which is zero if it is held."""
+        lower, upper = self.region()
+        return upper - lower
+
+    def at(self, fraction: jax.Array) -> jax.Array:
+        """The points of `region` that correspond to points of the unit cube."""
+        return self.rounded(self.clip(self.between(*self.region(), fraction)))
+
+    def share(self, x: jax.Array) -> jax.Array:
+        """The inverse of `at`: the point of the unit cube that is nearest to where x lies in `region`."""
+        return jnp.clip(jnp.where(self.scale > 0, (x - self.region()[0]) / self.scale, 0), 0, 1)
+
+    @property
+    def log_range(self) -> jax.Array:
+        """log(upper / lower) for each coordinate that keeps its sign over decades, else 0."""
+        lower, upper = self.region()
+        logs = jnp.log(jnp.abs(upper)) - jnp.log(jnp.abs(lower))
+        return jnp.where(((lower > 0) | (upper < 0)) & (jnp.abs(logs) > math.log(DECADES)), logs, 0)
+
+    def distance(self, a: jax.Array, b: jax.Array) -> jax.Array:
+        """The largest difference between points, as a share of its coordinate's range."""
+        return jnp.max(jnp.where(self.scale > 0, jnp.abs(a - b) / self.scale, 0), axis=-1)
+
+    def same_place(self, a: jax.Array, b: jax.Array) -> jax.Array:
+        """Whether points coincide. In a range of one sign, two small numbers can still be far apart."""
+        by_size = 10 * jnp.maximum(jnp.abs(a), jnp.abs(b)) + SAME_PLACE * self.scale
+        unit = jnp.where((self.lower >= 0) | (self.upper <= 0), jnp.minimum(self.scale, by_size), self.scale)
+        if self.integer is not None:
+            unit = jnp.where(self.integer, 0, unit)
+        return jnp.all(jnp.abs(a - b) <= SAME_PLACE * unit, axis=-1)
+
+    def blocked(self, x: jax.Array, direction: jax.Array) -> jax.Array:
+        """Which components of `direction` push into a bound that x touches."""
+        return ((x <= self.lower) & (direction < 0)) | ((x >= self.upper) & (direction > 0))
+
+    def project(self, x: jax.Array, direction: jax.Array) -> jax.Array:
+        return jnp.where(self.blocked(x, direction), 0, direction)
+
+    def ran_away(self, x: jax.Array) -> jax.Array:
+        """Whether x reached the far wall that stands in for an open side."""
+        return jnp.any(jnp.abs(x) == _far(x.dtype)) & (self.guess is not None)
+
+    def is_valid(self) -> jax.Array:
+        return ~jnp.any(jnp.stack(list(_faults(jnp, *self).values())))
+
+    def closed(self) -> "Box":
+        """The box that solvers work in: open sides become far walls, and the guess is inside."""
+        lower, upper = self.lower, self.upper
+        if self.integer is not None:
+            lower, upper = jnp.where(
+                self.integer, jnp.stack([jnp.ceil(lower), jnp.floor(upper)]), jnp.stack(self[:2])
+            )
+        if self.guess is None:
+            return self._replace(lower=lower, upper=upper)
+        far = _far(self.lower.dtype)
+        box = self._replace(
+            lower=jnp.where(lower == -jnp.inf, -far, lower), upper=jnp.where(upper == jnp.inf, far, upper)
+        )
+        return box._replace(guess=box.rounded(box.clip(self.guess)))
+
+
+def _far(dtype: Any) -> Any:
+    """Large enough never to matter, and small enough that differences and steps stay finite."""
+    return np.finfo(dtype).max / 1024
+
+
+def _faults(xp: Any, lower: Any, upper: Any, guess: Any, integer: Any) -> dict[str, Any]:
+    """Each way for a box to be bad, as a message and the coordinates to which it applies."""
+    finite = xp.isfinite(lower) & xp.isfinite(upper)
+    faults = {
+        "A bound is NaN at {}. For an open side use inf, with x0.": xp.isnan(lower) | xp.isnan(upper),
+        "lower is above upper at {}. Swap them, or make them equal to hold it.": lower > upper,
+        "No finite number lies between the bounds at {}.": (lower == xp.inf) | (upper == -xp.inf),
+        "The width of the box overflows at {}. For an open side use inf, with x0.": (
+            finite & ~xp.isfinite(upper - lower)
+        ),
+    }
+    if integer is not None:
+        faults["No integer lies between the bounds at {}. Widen them, or make it continuous."] = integer & (
+            xp.ceil(lower) > xp.floor(upper)
+        )
+    if guess is None:
+        return {**faults, "A bound is infinite at {}. Pass x0, or give a finite bound.": ~finite}
+    unusable = ~xp.isfinite(xp.minimum(xp.maximum(guess, lower), upper))
+    return {**faults, "x0 is not finite at {}. Give a finite guess.": unusable}
+
+
+def make_box(
+    lower: PyTree, upper: PyTree, x0: PyTree | None, integrality: PyTree = None
+) -> tuple[Layout, Box]:
+    """Flatten the user's bounds and guess, and refuse bad ones if they are concrete."""
+    if upper is None:
+        raise TypeError(
+            "upper is missing: call minimize(fun, lower, upper). For SciPy's list of (low, high) pairs, "
+            "write lower, upper = zip(*bounds)."
+        )
+    mask = jax.tree.map(_as_flags, integrality)
+    fingerprint = _fingerprint((lower, upper, x0, mask))
+    slot = [] if fingerprint is None else _slot(fingerprint)
+    if not slot:
+        slot.append(_checked_box(lower, upper, x0, mask))
+    layout, box, unresolved = slot[0]
+    if unresolved:
+        warn_of_float32(unresolved)
+    return layout, box
+
+
+def _as_flags(leaf: Any) -> Any:
+    """A mask's leaf as integers, which broadcast as a bound does and have no say in the dtype."""
+    if is_traced(leaf):
+        return leaf.astype(np.int32)
+    flags = np.asarray(leaf)
+    if flags.dtype.kind not in "biuf" or not np.isin(flags, (0, 1)).all():
+        raise ValueError(f"integrality must be a mask of True and False, and not of indices; got {leaf!r}.")
+    return flags.astype(np.int32)[()]
+
+
+def _fingerprint(tree: PyTree) -> Any:
+    """Equal for equal bounds, or None if they are traced, large or not plain numbers."""
+    leaves, structure = jax.tree.leaves(tree), structure_of(tree)
+    if len(leaves) > 256 or is_traced(leaves) or not all(map(is_coordinate, leaves)):
+        return None
+    arrays = [np.asarray(leaf) for leaf in leaves]
+    if sum(array.size for array in arrays) > 4096 or any(array.dtype.hasobject for array in arrays):
+        return None
+    kinds = tuple((type(leaf), getattr(leaf, "weak_type", None)) for leaf in leaves)
+    contents = tuple((array.dtype, array.shape, array.tobytes()) for array in arrays)
+    return structure, kinds, contents, jax.dtypes.canonicalize_dtype(float)
+
+
+@functools.lru_cache(8)
+def _slot(fingerprint: Hashable) -> list[tuple[Layout, Box, str | None]]:
+    """Checking a box takes a tenth as long as a quick solve, so recent ones are remembered."""
+    return []
+
+
+def _checked_box(lower: PyTree, upper: PyTree, x0: PyTree, mask: PyTree) -> tuple[Layout, Box, str | None]:
+    """The layout, the box, and the first pair of bounds that is too narrow for float32, in words."""
+    optional = {name: tree for name, tree in {"x0": x0, "integrality": mask}.items() if tree is not None}
+    layout, flat, leaves = broadcast(lower=lower, upper=upper, **optional)
+    integer = flat.get("integrality", 0) != 0
+    box = Box(
+        flat["lower"],
+        flat["upper"],
+        flat.get("x0"),
+        integer if is_traced(integer) or np.any(integer) else None,
+    )
+    if not is_traced(box._replace(guess=None)):
+        # A traced guess is checked in the program; any finite number can stand in for it here.
+        guess = np.zeros_like(box.lower) if is_traced(box.guess) else box.guess
+        with np.errstate(all="ignore"):
+            faults = _faults(np, box.lower, box.upper, guess, box.integer)
+        for message, bad in faults.items():
+            if bad.any():
+                i = int(bad.argmax())
+                raise ValueError(message.format(f"{layout.name(i)} ({box.lower[i]:g} to {box.upper[i]:g})"))
+        if layout.dtype == np.float32:
+            low, high = in_float64(leaves["lower"], layout), in_float64(leaves["upper"], layout)
+            if (coarse := is_coarse(low, high)).any():
+                i = int(coarse.argmax())
+                return layout, box, f"the bounds of {layout.name(i)} ({low[i]} to {high[i]})"
+    return layout, box, None

@@ -1,0 +1,42 @@
+"""The structure behind a value: the residuals whose squares it sums, and the constraints beside it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxfr._src.trees import PyTree
+
+
+class Squares(NamedTuple):
+    """With J the Jacobian of `errors`, the Hessian of the value is about 2·JᵀWJ."""
+
+    errors: jax.Array  # (m,), real
+    pull: jax.Array  # (m,): half the derivative of the value by each error
+    weights: jax.Array  # W for the search, which is never negative; one number, or (m,)
+    information: jax.Array  # W for the covariance
+    points: jax.Array  # how many of the errors are data, and not gaps
+    absolute: jax.Array  # whether the errors are known to have unit variance
+    residuals: PyTree  # as the user is to see them
+
+
+class Limits(NamedTuple):
+    """lower ≤ values ≤ upper. All four have one shape."""
+
+    values: jax.Array
+    lower: jax.Array
+    upper: jax.Array
+    tolerance: jax.Array  # NaN where the user has set none
+
+
+class Parts(NamedTuple):
+    """What a function with structure returns in the place of aux."""
+
+    aux: PyTree = None
+    squares: Squares | None = None
+    constraints: tuple[Limits, ...] = ()
+
+    @property
+    def limits(self) -> Limits:
+        """All the constraints, as vectors."""
+        return jax.tree.map(lambda *each: jnp.concatenate([jnp.ravel(a) for a in each]), *self.constraints)

@@ -1,0 +1,64 @@
+"""Screened starts and descents, with no heredity."""
+
+import dataclasses
+
+import jax
+
+from jaxfr._src.engine.objective import Objective
+from jaxfr._src.search import design
+from jaxfr._src.search.minima import Points
+from jaxfr._src.search.rounds import Job, Rounds, Search
+from jaxfr._src.settings import Settings, traced
+from jaxfr._src.solver import State
+
+LANES = 4  # one more than the hits wanted, so that most easy problems end with their first descents
+TICKS = 12  # in a round: a screened start needs one or two rounds
+HEAT = 127  # points screened for each start: about the work of one short descent
+HITS = 3  # descents that must agree
+GIVE_UP = 256  # starts that find nothing lower, after which it stops though none agree
+KEEP = 4  # distinct minima to return
+
+
+@dataclasses.dataclass(frozen=True)
+class Multistart(Settings):
+    """Descents from the best points of even designs, until three agree. It suits batches of easy problems.
+
+    It is several times quicker than the default, and more often misses a narrow basin.
+
+    Attributes:
+      patience: multiplies the evidence that it wants; inf spends all of `max_evals`.
+
+    >>> import jax.numpy as jnp, jaxfr
+    >>> result = jaxfr.minimize(lambda x: x**2 - jnp.cos(9 * x), -3, 2, solver=jaxfr.Multistart())
+    >>> round(float(result.fun), 4), bool(result.confirmations >= 3)
+    (-1.0, True)
+    """
+
+    patience: float = traced(1.0)
+
+    def __post_init__(self) -> None:
+        self._check_rate("patience")
+
+    def evals(self, objective: Objective, state: State | None) -> int:
+        return LANES * (HEAT + TICKS * objective.evals_per_gradient)
+
+    def init(self, objective: Objective, key: jax.Array) -> State:
+        rounds = Rounds(objective)
+        search = rounds.begin(LANES, KEEP)
+        return rounds.state(objective.new_tally(), search, _positions(search), search, enough=False)
+
+    def step(self, objective: Objective, state: State, key: jax.Array) -> State:
+        rounds = Rounds(objective)
+        tally, starts = design.screen(objective, state.tally, design.uniforms(key, LANES, objective), HEAT)
+        search = rounds.refill(state.private, starts, Job.FRESH.value)
+        tally, search = rounds.descend(tally, search, TICKS)
+        population = _positions(search)
+        search, _ = rounds.select(tally, search)
+
+        evidence = search.evidence
+        weight = evidence.weight(HITS) + (evidence.tries // GIVE_UP).astype(objective.dtype)
+        return rounds.state(tally, search, population, search, enough=weight >= self.patience)
+
+
+def _positions(search: Search) -> Points:
+    return Points(search.lanes.x, search.lanes.value)

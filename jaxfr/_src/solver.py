@@ -1,0 +1,58 @@
+"""The protocol that every solver follows."""
+
+import enum
+from typing import NamedTuple, Protocol, runtime_checkable
+
+import jax
+
+from jaxfr._src.engine.objective import Objective
+from jaxfr._src.engine.tally import Tally
+from jaxfr._src.trees import PyTree
+
+
+class Status(enum.IntEnum):
+    """Why a run stopped. The numbers are stored in files, and never change."""
+
+    RUNNING = -1
+    CONVERGED = 0
+    TARGET = 1
+    MAX_EVALS = 2
+    MAX_ITER = 3
+    NO_FINITE_VALUE = 4
+    BAD_INPUT = 5
+    BAD_GRADIENT = 6
+    UNBOUNDED = 7
+    CALLBACK = 8
+    MAX_SECONDS = 9
+    INFEASIBLE = 10
+
+
+class State(NamedTuple):
+    """What a solver carries from one step to the next. Shapes and dtypes must not change."""
+
+    tally: Tally
+    population: jax.Array  # (m, n)
+    values: jax.Array  # (m,); inf for a member not yet evaluated
+    private: PyTree = None  # whatever else the solver needs
+    status: jax.Array | int = Status.RUNNING.value  # any other value ends the run
+    minima: tuple[jax.Array, jax.Array] | None = None  # distinct minima and their values, best first
+    keep_noise: jax.Array | bool = False  # True: the next step sees this step's noise draw
+    confirmations: jax.Array | None = None  # the independent searches that reached the best minimum
+    against_wall: jax.Array | None = None  # whether values that are not finite stopped the best descent
+
+
+@runtime_checkable
+class Solver(Protocol):
+    """Three pure methods, which give a solver the loop, batching, checkpoints and derivatives."""
+
+    def init(self, objective: Objective, key: jax.Array) -> State:
+        """The first state. It or the first step must evaluate the guess: see `Objective.starts`."""
+        ...
+
+    def step(self, objective: Objective, state: State, key: jax.Array) -> State:
+        """One iteration, with a fresh key."""
+        ...
+
+    def evals(self, objective: Objective, state: State | None) -> int | jax.Array:
+        """The most that the next step adds to nfev; for None, `init` and the first step together."""
+        ...
