@@ -18,7 +18,8 @@ from jaxfr._src.io.result import Result
 from jaxfr._src.io.static_leaves import seeing_held, with_held
 from jaxfr._src.memetic.solver import Memetic
 from jaxfr._src.problem.box import make_box
-from jaxfr._src.problem.constraint import as_constraints, has_bad_limits, with_constraints
+from jaxfr._src.problem.causes import Checks
+from jaxfr._src.problem.constraint import as_constraints, check_limits, with_constraints
 from jaxfr._src.run.finish import finisher, traced_solve
 from jaxfr._src.run.loop import MOST_EVALS, Inputs, Loop
 from jaxfr._src.run.processes import on_every_device
@@ -84,16 +85,45 @@ def minimize(
     >>> bool(result.success), round(float(result.fun), 4)
     (True, -2.0)
     """
+    return minimize_with(Checks(), **locals())
+
+
+def minimize_with(
+    checks: Checks,
+    /,
+    fun: Callable[..., Any],
+    lower: PyTree,
+    upper: PyTree,
+    *,
+    x0: PyTree = None,
+    args: Any = (),
+    constraints: Any = (),
+    integrality: PyTree = None,
+    solver: Solver | None = None,
+    key: Any = 0,
+    max_evals: Any = None,
+    target: Any = None,
+    has_aux: bool = False,
+    stochastic: bool = False,
+    chunk_size: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    callback: Callable[[Result], Any] | None = None,
+    max_seconds: float | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> Result:
+    """`minimize`, for a caller that has made `checks` of its own on input that may be traced."""
     solver = _checked_solver(solver)
     watch = _checked_watch(progress, callback, max_seconds, checkpoint)
     mesh = _checked_mesh(mesh)
     layout, box = make_box(lower, upper, x0, integrality)
     constraints = as_constraints(constraints)
     fun, has_aux = with_constraints(fun, constraints, has_aux, layout.dtype)
-    target = spoilt_target(target, has_bad_limits(constraints))
+    check_limits(constraints, checks)
     model, data = make_model(fun, layout, args, has_aux, stochastic, order=2 if is_traced(box) else 1)
     rates, solver_static = partition(solver, is_rate)
-    inputs = Inputs(box, data, rates, key_words(key), _budget(max_evals), _target(target, layout.dtype))
+    target = _target(target, layout.dtype)
+    inputs = Inputs(box, data, rates, key_words(key), _budget(max_evals), target, checks.cause)
     loop = Loop(
         model, solver_static, None if chunk_size is None else whole_number("chunk_size", chunk_size), mesh
     )
@@ -114,11 +144,6 @@ def minimize(
             "is traced. Call minimize outside the transformation: it compiles by itself."
         )
     return with_held(layout, traced_solve(loop)(inputs))
-
-
-def spoilt_target(target: Any, bad: Any) -> Any:
-    """NaN where traced input is `bad`, which ends that run at once with the status BAD_INPUT."""
-    return target if bad is False else jnp.where(bad, jnp.nan, _target(target, np.dtype(float)))
 
 
 def _checked_solver(solver: Any) -> Solver:

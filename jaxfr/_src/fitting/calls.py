@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfr._src.fitting.losses import LOSSES, poisson_deviance, sum_of_squares
-from jaxfr._src.fitting.observations import Checks, Observations, observe
+from jaxfr._src.fitting.observations import Observations, observe
 from jaxfr._src.io.result import Result
-from jaxfr._src.minimize import minimize, spoilt_target
+from jaxfr._src.minimize import minimize_with
 from jaxfr._src.problem.box import make_box
+from jaxfr._src.problem.causes import Cause, Checks
 from jaxfr._src.problem.parts import Parts
 from jaxfr._src.settings import real_number
 from jaxfr._src.trees import PyTree, is_numeric, is_traced
@@ -59,7 +60,8 @@ def least_squares(
         total, found = sum_of_squares(jax.tree.map(jnp.asarray, residuals), loss, f_scale)
         return total, Parts(aux, found)
 
-    return _solve(jax.tree_util.Partial(squares, residual, 1.0 * f_scale), lower, upper, checks, as_minimize)
+    fun = jax.tree_util.Partial(squares, residual, 1.0 * f_scale)
+    return minimize_with(checks, fun, lower, upper, has_aux=True, **as_minimize)
 
 
 def curve_fit(
@@ -109,7 +111,9 @@ def curve_fit(
             raise ValueError(
                 "loss='poisson' takes real counts and no sigma: counts carry their own uncertainty."
             )
-        checks.refuse(data.ydata < 0, "ydata{} is negative, but loss='poisson' takes counts.")
+        checks.refuse(
+            data.ydata < 0, Cause.NEGATIVE_COUNTS, "ydata{} is negative, but loss='poisson' takes counts."
+        )
 
     names = _parameter_names(model, as_minimize.get("args", ()))
     shaping = as_minimize.get("x0"), as_minimize.get("integrality")
@@ -119,7 +123,9 @@ def curve_fit(
         layout, box = make_box(lower, upper, *shaping)
     free = (box.lower < box.upper).sum()
     checks.refuse(
-        data.count < free, f"There are fewer points ({data.count}) than parameters ({free}) to fit."
+        data.count < free,
+        Cause.TOO_FEW_POINTS,
+        f"There are fewer points ({data.count}) than parameters ({free}) to fit.",
     )
 
     def squares(model: Any, data: Observations, f_scale: Any, x: PyTree, *args: Any, **noise: Any) -> Any:
@@ -133,7 +139,7 @@ def curve_fit(
         return total, Parts(aux, found)
 
     fun = jax.tree_util.Partial(squares, model, data, 1.0 * f_scale)
-    result = _solve(fun, lower, upper, checks, as_minimize)
+    result = minimize_with(checks, fun, lower, upper, has_aux=True, **as_minimize)
     is_vector = layout.structure.num_nodes == 1 and layout.shapes == ((layout.size,),)
     return dataclasses.replace(
         result, names=names[: layout.size] if is_vector and len(names) >= layout.size else None
@@ -148,13 +154,6 @@ def predict(model: Callable[..., Any], xdata: PyTree, x: PyTree, *args: Any, **k
     return model(xdata, *(x if spread else [x]), *args, **keywords)
 
 
-def _solve(
-    fun: Callable[..., Any], lower: PyTree, upper: PyTree, checks: Checks, options: dict[str, Any]
-) -> Result:
-    target = spoilt_target(options.pop("target", None), checks.failed)
-    return minimize(fun, lower, upper, has_aux=True, target=target, **options)
-
-
 def _check_model(
     name: str, fun: Any, loss: Any, losses: tuple[str, ...], f_scale: Any, checks: Checks
 ) -> None:
@@ -164,7 +163,11 @@ def _check_model(
         where = " It needs the counts themselves, so use curve_fit." if loss == "poisson" else ""
         raise ValueError(f"loss must be one of {', '.join(losses)}; got {loss!r}.{where}")
     scale = f_scale if is_traced(f_scale) else real_number("f_scale", f_scale)
-    checks.refuse((scale <= 0) | (scale == np.inf), "f_scale must be positive and finite.")
+    checks.refuse(
+        (scale <= 0) | (scale == np.inf) | (scale != scale),
+        Cause.BAD_F_SCALE,
+        "f_scale must be positive and finite.",
+    )
 
 
 def _with_aux(output: Any, has_aux: bool) -> tuple[Any, PyTree]:

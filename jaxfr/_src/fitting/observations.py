@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfr._src.problem.causes import Cause, Checks
 from jaxfr._src.trees import PyTree, as_array, is_numeric, is_traced
 
 NAN_POLICIES = ("raise", "omit")
@@ -35,20 +36,6 @@ class Observations(NamedTuple):
         return points * (2 if np.iscomplexobj(self.ydata) else 1)
 
 
-class Checks:
-    """Refuses bad concrete data at once, and notes whether traced data is bad."""
-
-    def __init__(self) -> None:
-        self.failed: Any = False
-
-    def refuse(self, bad: Any, message: str) -> None:
-        """`message` gets the place of the first bad entry."""
-        if is_traced(bad):
-            self.failed = self.failed | jnp.any(bad)
-        elif np.any(bad):
-            raise ValueError(message.format(str(np.argwhere(bad)[0].tolist()) if np.ndim(bad) else ""))
-
-
 def observe(xdata: PyTree, ydata: Any, sigma: Any, nan_policy: str, checks: Checks) -> Observations:
     if nan_policy not in NAN_POLICIES:
         raise ValueError(f"nan_policy must be 'raise' or 'omit'; got {nan_policy!r}.")
@@ -74,6 +61,7 @@ def observe(xdata: PyTree, ydata: Any, sigma: Any, nan_policy: str, checks: Chec
         sigma = sigma if gaps is None else _module(gaps, sigma).where(gaps, 1, sigma)
         checks.refuse(
             sigma <= 0,
+            Cause.BAD_SIGMA,
             "sigma{} is zero or negative. It is a standard deviation: leave out points that have none.",
         )
     present = None if gaps is None else ~gaps
@@ -112,9 +100,17 @@ def _array(name: str, given: Any, omit: bool, checks: Checks, whole: bool = Fals
     missing = _either(masked, xp.isnan(array) if omit and array.dtype.kind in "fc" else None)
     if missing is not None:
         array = xp.where(missing, xp.nan_to_num(array.ravel()[xp.argmin(missing)]), array)
-    checks.refuse(xp.isnan(array), name + "{} is NaN. To fit the other points, pass nan_policy='omit'.")
+    checks.refuse(
+        xp.isnan(array),
+        Cause[f"NAN_IN_{name.upper()}"],
+        name + "{} is NaN. To fit the other points, pass nan_policy='omit'.",
+    )
     if not whole:
-        checks.refuse(xp.isinf(array), name + "{} is infinite. Make it NaN, and pass nan_policy='omit'.")
+        checks.refuse(
+            xp.isinf(array),
+            Cause.INFINITE_DATA,
+            name + "{} is infinite. Make it NaN, and pass nan_policy='omit'.",
+        )
     return array, missing
 
 
@@ -160,6 +156,7 @@ def _root(covariance: Any, gaps: Any, checks: Checks) -> Any:
     )
     checks.refuse(
         xp.isnan(root).any() | lopsided,
+        Cause.BAD_COVARIANCE,
         "sigma, as a covariance matrix, must be symmetric and positive definite.",
     )
     return root

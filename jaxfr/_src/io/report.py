@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfr._src.problem.causes import Cause
 from jaxfr._src.problem.layout import coordinate_names, flat_numbers
 from jaxfr._src.solver import Status
 from jaxfr._src.trees import PyTree, is_key
@@ -23,11 +24,7 @@ _MESSAGES = {
         "No finite value was found. Check fun and args for NaN, or narrow the box. A limit that fun marks "
         "with non-finite values is best given as a constraint."
     ),
-    Status.BAD_INPUT: (
-        "A traced input is bad: crossed or NaN bounds or limits, an infinite bound with no finite x0, a NaN "
-        "target, a max_evals too small to start, or a fit's data (NaN against nan_policy, a sigma that is "
-        "not positive, too few points)."
-    ),
+    Status.BAD_INPUT: "A traced input is bad. Repeat the call outside the transformation to see which.",
     Status.BAD_GRADIENT: "The descent is stuck where the gradient is not finite. Try the default solver.",
     Status.UNBOUNDED: "fun keeps falling towards an infinite bound. Give a finite one.",
     Status.CALLBACK: "The callback stopped the run.",
@@ -35,6 +32,28 @@ _MESSAGES = {
     Status.INFEASIBLE: (
         "No feasible point was found, and x is the least violating one. Check that the constraints can all "
         "be met in the box, or raise patience."
+    ),
+}
+_CAUSES = {
+    Cause.BAD_BOX: (
+        "The bounds are crossed or NaN, hold no integer where one is needed, or are infinite with no finite "
+        "x0. Or x0 is NaN."
+    ),
+    Cause.CROSSED_LIMITS: "A constraint's lower is above its upper, or one of them is NaN.",
+    Cause.NAN_TARGET: "target is NaN. For no target use -inf.",
+    Cause.SMALL_BUDGET: "max_evals is too small to start. Raise it.",
+    Cause.NAN_IN_XDATA: "xdata holds NaN. To fit the other points, pass nan_policy='omit'.",
+    Cause.NAN_IN_YDATA: "ydata holds NaN. To fit the other points, pass nan_policy='omit'.",
+    Cause.NAN_IN_SIGMA: "sigma holds NaN. To fit the other points, pass nan_policy='omit'.",
+    Cause.INFINITE_DATA: "ydata or sigma is infinite somewhere. Make it NaN, and pass nan_policy='omit'.",
+    Cause.BAD_SIGMA: "sigma is zero or negative somewhere. Leave out points that have no standard deviation.",
+    Cause.BAD_COVARIANCE: "sigma, as a covariance matrix, is not finite, symmetric and positive definite.",
+    Cause.NEGATIVE_COUNTS: "ydata is negative somewhere, but loss='poisson' takes counts.",
+    Cause.TOO_FEW_POINTS: "There are fewer points than parameters to fit.",
+    Cause.BAD_F_SCALE: "f_scale is not positive and finite.",
+    Cause.AMBIGUOUS_GAP: (
+        "xdata has gaps, but its shape does not say which points of ydata they take out. Give it ydata's "
+        "shape, or fill its gaps and put them in ydata."
     ),
 }
 _WALL = (
@@ -52,8 +71,10 @@ _UNDETERMINED = (
 
 
 def message(result: Any) -> str:
-    codes, counts = np.unique(np.asarray(result.status), return_counts=True)
-    lines = [_MESSAGES[Status(code)] for code in codes]
+    status = np.asarray(result.status)
+    cause = np.zeros_like(status) if result.cause is None else np.asarray(result.cause)
+    reasons, counts = np.unique(np.stack([status.ravel(), cause.ravel()], 1), axis=0, return_counts=True)
+    lines = [_CAUSES.get(cause, _MESSAGES[status]) for status, cause in reasons.tolist()]
     if np.ndim(result.status):
         lines = [f"{count} of {counts.sum()}: {line}" for count, line in zip(counts, lines, strict=True)]
     text = "\n".join(lines) + _confirmations(result) + _undetermined(result)

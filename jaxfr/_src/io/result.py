@@ -73,6 +73,7 @@ class Result:
       dof: its degrees of freedom.
       at_bound: which of its parameters ended on a bound, like x.
       names: those of a model's parameters, if x is a vector.
+      cause: with the status BAD_INPUT, a code for what was bad, which `message` puts in words; else 0.
     """
 
     x: PyTree
@@ -98,6 +99,7 @@ class Result:
     dof: jax.Array | None = None
     at_bound: PyTree = None
     names: tuple[str, ...] | None = dataclasses.field(default=None, metadata={"static": True})
+    cause: jax.Array | None = None
 
     @property
     def message(self) -> str:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfr._src.engine.tracing import split_output
+from jaxfr._src.problem.causes import Cause, Checks
 from jaxfr._src.problem.parts import Limits, Parts
 from jaxfr._src.settings import Settings, traced
 from jaxfr._src.trees import PyTree, is_traced
@@ -70,10 +71,11 @@ def _crossed(lower: Any, upper: Any) -> Any:
     return ~(lower <= upper) | (lower == np.inf) | (upper == -np.inf)
 
 
-def has_bad_limits(constraints: list[Constraint]) -> Any:
+def check_limits(constraints: list[Constraint], checks: Checks) -> None:
     """Traced limits cannot be refused at construction."""
-    bad = [_crossed(c.lower, c.upper).any() for c in constraints if is_traced((c.lower, c.upper))]
-    return jnp.any(jnp.stack(bad)) if bad else False
+    for c in constraints:
+        if is_traced((c.lower, c.upper)):
+            checks.refuse(_crossed(c.lower, c.upper), Cause.CROSSED_LIMITS, "A constraint's limits cross.")
 
 
 def as_constraints(given: Any) -> list[Constraint]:

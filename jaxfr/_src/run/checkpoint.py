@@ -107,7 +107,7 @@ class Checkpoint:
             warnings.warn(
                 f"{self._path} was written by {notes['solver'][0]} with other sizes or another state. "
                 "The search starts again from its best point, and keeps its counts and history.",
-                stacklevel=5,
+                stacklevel=6,
             )
             state = jax.jit(self._begun_again)(self._inputs, tally, population, values, private["draw"])
         else:

@@ -15,6 +15,7 @@ from jaxfr._src.engine.objective import Objective
 from jaxfr._src.engine.tally import Tally
 from jaxfr._src.io.result import History, Minima, Result
 from jaxfr._src.problem.box import Box
+from jaxfr._src.problem.causes import Cause
 from jaxfr._src.problem.feasibility import feasible_only
 from jaxfr._src.solver import Solver, State, Status
 from jaxfr._src.trees import combine, when
@@ -31,6 +32,7 @@ class Inputs(NamedTuple):
     key: Any  # the two words of a key
     max_evals: Any
     target: Any
+    cause: Any  # an int32 `Cause`, from the checks that were made on traced input before the run
 
 
 class Run(NamedTuple):
@@ -110,7 +112,7 @@ class Loop:
 
     def goes_on(self, inputs: Inputs, run: Run) -> jax.Array:
         covered = self.is_opening(inputs, run) if self.opening else True
-        return _is_valid(inputs) & covered & (self._status(inputs, run) == Status.RUNNING)
+        return (_cause(inputs) == Cause.NONE) & covered & (self._status(inputs, run) == Status.RUNNING)
 
     def ending(self, inputs: Inputs, run: Run) -> Ending:
         return Ending(self._result(inputs, run), run.draw)
@@ -169,7 +171,7 @@ class Loop:
             ((status == Status.CONVERGED) & inputs.box.ran_away(tally.x), Status.UNBOUNDED),
             (ended & ~jnp.isfinite(self._shown(tally.fun)), Status.INFEASIBLE),
             (ended & ~jnp.isfinite(value), Status.NO_FINITE_VALUE),
-            ((ended & (tally.nfev == 0)) | ~_is_valid(inputs), Status.BAD_INPUT),
+            ((ended & (tally.nfev == 0)) | (_cause(inputs) != Cause.NONE), Status.BAD_INPUT),
         ):
             status = jnp.where(applies, jnp.int32(code), status)
         return status
@@ -191,6 +193,8 @@ class Loop:
                 unflatten(state.minima[0]), values, jnp.sum(jnp.isfinite(values), dtype=jnp.int32)
             )
         confirmations = 1 if state.confirmations is None else jnp.maximum(state.confirmations, 1)
+        cause = _cause(inputs)
+        never_ran = (status == Status.BAD_INPUT) & (cause == Cause.NONE)
         return Result(
             x=unflatten(tally.x),
             fun=value,
@@ -208,11 +212,14 @@ class Loop:
             confirmations=jnp.where(found, confirmations, 0).astype(jnp.int32),
             against_wall=found & (False if state.against_wall is None else state.against_wall),
             violation=violation,
+            cause=jnp.where(never_ran, np.int32(Cause.SMALL_BUDGET), cause),
         )
 
 
-def _is_valid(inputs: Inputs) -> jax.Array:
-    return inputs.box.is_valid() & ~jnp.isnan(inputs.target)
+def _cause(inputs: Inputs) -> jax.Array:
+    """Why the run cannot start, if it cannot. A bad box comes first, since other checks count on it."""
+    cause = jnp.where(jnp.isnan(inputs.target), np.int32(Cause.NAN_TARGET), inputs.cause)
+    return jnp.where(inputs.box.is_valid(), cause, np.int32(Cause.BAD_BOX))
 
 
 def _step_key(inputs: Inputs, step: Any) -> jax.Array:
