@@ -1,6 +1,7 @@
-"""The call: check the arguments, find the compiled program, and run it."""
+"""The call: check the arguments, choose the engine, and run it."""
 
 import dataclasses
+import functools
 import os
 from collections.abc import Callable
 from typing import Any
@@ -10,17 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, Mesh
 
+from jaxfr._src.engine.device import on_accelerator
 from jaxfr._src.engine.failures import holding_failures
 from jaxfr._src.engine.keys import key_words
-from jaxfr._src.engine.model import make_model
+from jaxfr._src.engine.model import Data, Model, make_model
 from jaxfr._src.engine.objective import Objective
+from jaxfr._src.engine.untraceable import called, tracing_on
 from jaxfr._src.io.result import Result
 from jaxfr._src.io.static_leaves import seeing_held, with_held
 from jaxfr._src.memetic.solver import Memetic
-from jaxfr._src.problem.box import make_box
+from jaxfr._src.problem.box import Box, make_box
 from jaxfr._src.problem.causes import Checks
-from jaxfr._src.problem.constraint import as_constraints, check_limits, with_constraints
-from jaxfr._src.run.finish import finisher, traced_solve
+from jaxfr._src.problem.constraint import Constraint, as_constraints, check_limits, with_constraints
+from jaxfr._src.problem.layout import Layout
+from jaxfr._src.run.engines import Host, for_host, runs_on_host
+from jaxfr._src.run.finish import finish_on_host, finisher, traced_solve
 from jaxfr._src.run.loop import MOST_EVALS, Inputs, Loop
 from jaxfr._src.run.processes import on_every_device
 from jaxfr._src.run.program import MEMORY_ADVICE, program_for
@@ -54,11 +59,13 @@ def minimize(
     callback: Callable[[Result], Any] | None = None,
     max_seconds: float | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    engine: str = "auto",
 ) -> Result:
     """Find the global minimum of `fun` on a box. It can be jitted, vmapped and differentiated.
 
     Args:
-      fun: `fun(x, *args) -> scalar`, written with jax.numpy.
+      fun: `fun(x, *args) -> scalar`, written with jax.numpy. A plain call also takes one that JAX cannot
+        trace, and differentiates it by finite differences.
       lower, upper: the bounds, both required: scalars, arrays or pytrees, broadcast against each
         other and `x0`. A list or tuple of numbers is one vector. Infinite bounds need `x0`.
       x0: a guess. It joins the population, and gives x its shape when the bounds are scalars.
@@ -77,8 +84,11 @@ def minimize(
       callback: gets the `Result` so far after each iteration; a true answer stops the run.
       max_seconds: stop after this long, not counting compilation.
       checkpoint: a file to save to as the run goes, and to resume from if it exists.
+      engine: "host" runs the search in NumPy and compiles only `fun`, so that the answer comes at once.
+        "xla" compiles the whole run, which takes seconds and repays many calls. "auto" is the host for
+        a plain call on a CPU, until the run has grown long.
 
-    The last four need a call that is not being traced.
+    `progress`, `callback`, `max_seconds` and `checkpoint` need a call that is not being traced.
 
     >>> import jax.numpy as jnp, jaxfr
     >>> result = jaxfr.minimize(lambda x: jnp.sum(x**2 - jnp.cos(9 * x)), [-3, -1], [2, 4])
@@ -111,6 +121,7 @@ def minimize_with(
     callback: Callable[[Result], Any] | None = None,
     max_seconds: float | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    engine: str = "auto",
 ) -> Result:
     """`minimize`, for a caller that has made `checks` of its own on input that may be traced."""
     solver = _checked_solver(solver)
@@ -118,32 +129,71 @@ def minimize_with(
     mesh = _checked_mesh(mesh)
     layout, box = make_box(lower, upper, x0, integrality)
     constraints = as_constraints(constraints)
-    fun, has_aux = with_constraints(fun, constraints, has_aux, layout.dtype)
     check_limits(constraints, checks)
-    model, data = make_model(fun, layout, args, has_aux, stochastic, order=2 if is_traced(box) else 1)
     rates, solver_static = partition(solver, is_rate)
-    target = _target(target, layout.dtype)
-    inputs = Inputs(box, data, rates, key_words(key), _budget(max_evals), target, checks.cause)
-    loop = Loop(
-        model, solver_static, None if chunk_size is None else whole_number("chunk_size", chunk_size), mesh
+    inputs = Inputs(
+        box, ([], []), rates, key_words(key), _budget(max_evals), _target(target, layout.dtype), checks.cause
     )
-    objective = Objective(box, data, None, inputs.target, model, devices=mesh.size if mesh else 1)
-    _check_budget(solver.evals(objective, None) + loop.reserve, inputs.max_evals)
+    traced = is_traced((inputs, fun, args, constraints)) or is_traced(_probe())
+    model, data = _model(layout, box, fun, args, constraints, has_aux, stochastic, traced)
+    inputs, traced = inputs._replace(data=data), traced or is_traced(data)
 
-    program = program_for(loop)
-    program.check_memory(inputs)
-    if not is_traced(inputs) and not is_traced(_probe()):
-        with holding_failures(model.on_host) as raise_failure:
-            watch = dataclasses.replace(watch, callback=seeing_held(layout, callback))
-            inputs = on_every_device(mesh, inputs)
-            result = finisher(loop)(inputs, run_in_slices(program, inputs, watch, raise_failure))
-            return with_held(layout, result)
-    if watch.asked_for():
-        raise ValueError(
-            f"{' and '.join(watch.asked_for())} cannot be used under jit, vmap, grad or scan, where the run "
-            "is traced. Call minimize outside the transformation: it compiles by itself."
-        )
-    return with_held(layout, traced_solve(loop)(inputs))
+    chunk_size = None if chunk_size is None else whole_number("chunk_size", chunk_size)
+    loop = Loop(model, solver_static, chunk_size, mesh, on_accelerator(data, mesh))
+    objective = Objective(
+        box, data, None, inputs.target, model, devices=mesh.size if mesh else 1, _wide=loop.wide
+    )
+    _check_budget(solver.evals(objective, None) + loop.reserve, inputs.max_evals)
+    on_host = runs_on_host(engine, loop, solver, traced)
+    if traced:
+        if watch.asked_for():
+            raise ValueError(
+                f"{' and '.join(watch.asked_for())} cannot be used under jit, vmap, grad or scan, where the run "
+                "is traced. Call minimize outside the transformation: it compiles by itself."
+            )
+        program_for(loop).check_memory(inputs)
+        return with_held(layout, traced_solve(loop)(inputs))
+
+    inputs = for_host(inputs) if on_host else on_every_device(mesh, inputs)
+    runner = Host(loop, inputs, hands_over=engine == "auto") if on_host else program_for(loop)
+    runner.check_memory(inputs)
+    with holding_failures(model.on_host) as raise_failure:
+        watch = dataclasses.replace(watch, callback=seeing_held(layout, callback))
+        ending = run_in_slices(runner, inputs, watch, raise_failure)
+        result = finish_on_host(loop, inputs, ending) if on_host else finisher(loop)(inputs, ending)
+        if model.on_host:
+            jax.block_until_ready(result)
+            raise_failure()
+    return with_held(layout, result)
+
+
+def _model(
+    layout: Layout,
+    box: Box,
+    fun: Any,
+    args: Any,
+    constraints: list[Constraint],
+    has_aux: bool,
+    stochastic: bool,
+    traced: bool,
+) -> tuple[Model, Data]:
+    """Trace fun and the constraints. In a plain call, those that cannot be traced are called back."""
+    order = 2 if is_traced(box) else 1
+    try:
+        with tracing_on(layout, box, falls_back=False):
+            whole, with_aux = with_constraints(fun, constraints, has_aux, layout.dtype)
+            return make_model(whole, layout, args, with_aux, stochastic, order=order)
+    except Exception:
+        if traced or stochastic or not callable(fun):
+            raise
+
+    # Now only x is traced, so that a function which is called back gets its arguments as they were given.
+    whole, with_aux = with_constraints(
+        functools.partial(called, "fun", fun), constraints, has_aux, layout.dtype
+    )
+    args = args if isinstance(args, tuple) else (args,)
+    with tracing_on(layout, box, falls_back=True):
+        return make_model(lambda x: whole(x, *args), layout, (), with_aux, stochastic)
 
 
 def _checked_solver(solver: Any) -> Solver:

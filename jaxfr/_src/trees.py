@@ -1,13 +1,12 @@
-"""Small pytree and control-flow tools."""
+"""Small tools for pytrees."""
 
 from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-T = TypeVar("T")
 PyTree = Any
 
 _NUMBERS = (jax.Array, np.ndarray, np.generic, int, float, complex)
@@ -20,40 +19,6 @@ def is_traced(tree: PyTree) -> bool:
 def structure_of(tree: PyTree) -> Any:
     """`jax.tree.structure`, whose own result type a type checker cannot look into."""
     return jax.tree.structure(tree)
-
-
-def select(condition: jax.Array, if_true: T, if_false: T) -> T:
-    """`jnp.where` over two pytrees. A vector condition picks along the leading axis."""
-
-    def pick(a: Any, b: Any) -> jax.Array:
-        trailing = max(jnp.ndim(a), jnp.ndim(b)) - jnp.ndim(condition)
-        return jnp.where(jnp.reshape(condition, jnp.shape(condition) + (1,) * trailing), a, b)
-
-    return jax.tree.map(pick, if_true, if_false)
-
-
-def take(tree: T, index: Any) -> T:
-    return jax.tree.map(lambda leaf: leaf[index], tree)
-
-
-def when(condition: jax.Array, update: Callable[[T], T], state: T) -> T:
-    """`update(state)` if `condition`, else `state`.
-
-    Under vmap `lax.cond` always runs its branch. This one is skipped when no member needs it.
-    """
-    return jax.lax.cond(
-        _in_any_member(condition), lambda: select(condition, update(state), state), lambda: state
-    )
-
-
-@jax.custom_batching.custom_vmap
-def _in_any_member(condition: jax.Array) -> jax.Array:
-    return condition
-
-
-@_in_any_member.def_vmap
-def _over_members(size: int, batched: Any, condition: jax.Array) -> tuple[jax.Array, bool]:
-    return _in_any_member(jnp.any(condition)), False
 
 
 def is_numeric(leaf: Any) -> bool:

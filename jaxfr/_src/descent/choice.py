@@ -1,15 +1,15 @@
 """Which descent suits an objective."""
 
-from typing import Any, Protocol
+from typing import Protocol
 
-import jax
-
+from jaxfr._src.descent.backtracking import Backtracking
 from jaxfr._src.descent.conjugate import fletcher_reeves, polak_ribiere
 from jaxfr._src.descent.directions import BFGS, Conjugate, LimitedBFGS
 from jaxfr._src.descent.integers import WithIntegers
 from jaxfr._src.descent.lagrangian import LagrangianDescent
-from jaxfr._src.descent.lane import Backtracking, Lane, Tolerance
+from jaxfr._src.descent.lanes import Lanes, Tolerance
 from jaxfr._src.descent.marquardt import LevenbergMarquardt
+from jaxfr._src.engine.arrays import Array
 from jaxfr._src.engine.objective import Objective
 from jaxfr._src.engine.tally import Tally
 from jaxfr._src.problem.box import Box
@@ -21,15 +21,20 @@ DIRECTIONS = ("quasi-newton", *CONJUGATE)
 
 
 class Descent(Protocol):
-    def start(self, box: Box, x: jax.Array, alternate: jax.Array, held: Any, /) -> Lane:
-        """One lane at x. A descent that has two manners takes the second where `alternate` is true."""
+    def start(self, box: Box, x: Array, alternate: Array, frozen: Array | None, /) -> Lanes:
+        """A lane at each row of x. A descent with two manners takes the second where `alternate` is true."""
         ...
 
     def tick(
-        self, objective: Objective, tally: Tally, lanes: Lane, tolerance: Tolerance
-    ) -> tuple[Tally, Lane]:
+        self, objective: Objective, tally: Tally, lanes: Lanes, tolerance: Tolerance
+    ) -> tuple[Tally, Lanes]:
         """Try one point in every lane."""
         ...
+
+
+def takes_jacobians(objective: Objective) -> bool:
+    """Whether it is a fit whose search can afford the Jacobian of its errors."""
+    return objective.n <= FITTED_UP_TO and objective._has_errors
 
 
 def descent_for(objective: Objective, direction: str) -> Descent:
@@ -39,8 +44,8 @@ def descent_for(objective: Objective, direction: str) -> Descent:
         descent = LagrangianDescent(objective._model.rows)
     elif direction in CONJUGATE:
         descent = Backtracking(CONJUGATE[direction], log_scales=small)
-    elif objective.n <= FITTED_UP_TO and objective._has_curvature:
-        descent = Backtracking(LevenbergMarquardt(), log_scales=small, curvature=True)
+    elif takes_jacobians(objective):
+        descent = LevenbergMarquardt(log_scales=small)
     else:
         descent = Backtracking(BFGS() if small else LimitedBFGS(), log_scales=small)
     return descent if objective.box.integer is None else WithIntegers(descent)

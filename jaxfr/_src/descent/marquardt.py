@@ -1,40 +1,99 @@
-"""The Levenberg-Marquardt direction rule, for sums of squares."""
+"""The Levenberg-Marquardt descent, for sums of squares."""
 
-import jax
-import jax.numpy as jnp
+import dataclasses
+from typing import NamedTuple
 
-from jaxfr._src.descent.conjugate import largest
-from jaxfr._src.descent.directions import Trial, dot, times
-from jaxfr._src.descent.linear import solve_positive
-from jaxfr._src.trees import select
+import numpy as np
+
+from jaxfr._src.descent import lanes as shared
+from jaxfr._src.descent.lanes import ARMIJO, FIRST_STEP, SLOWING, Lanes, Tolerance
+from jaxfr._src.engine.arrays import (
+    Array,
+    clip,
+    diagonal,
+    dot,
+    finite_or,
+    largest,
+    namespace,
+    outer,
+    possibly,
+    restricted,
+    solve_positive,
+)
+from jaxfr._src.engine.objective import Objective
+from jaxfr._src.engine.tally import Tally
+from jaxfr._src.problem.box import Box
 
 FIRST_DAMPING = 0.3  # heavy enough that the first steps stay in the basin of their start
 EASING = 0.1  # the damping falls by at most this after a step that went as predicted
 STIFFENING = 4  # and rises by this after a refusal
 
 
+class _Quadratic(NamedTuple):
+    grad: Array
+    curvature: Array
+    step: Array  # the next trial is this far from x
+    log_range: Array | None
+    damping: Array
+    gain: Array  # of the last step that was taken
+
+
+@dataclasses.dataclass(frozen=True)
 class LevenbergMarquardt:
     """Solves (JᵀWJ + damping·D)·step = −gradient, with Nielsen's (1999) rule for the damping."""
 
-    def blank(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return jnp.zeros((len(x), len(x)), x.dtype), jnp.full((), FIRST_DAMPING, x.dtype)
+    log_scales: bool
 
-    def step(
-        self, memory: tuple[jax.Array, jax.Array], trial: Trial, grad: jax.Array
-    ) -> tuple[tuple[jax.Array, jax.Array], jax.Array]:
-        curvature, damping = memory
-        ratio = trial.rise / (trial.slope + dot(trial.s, times(curvature, trial.s)) / 2)
-        factor = jnp.where(trial.taken, jnp.clip(1 - (2 * ratio - 1) ** 3, EASING, 2), STIFFENING)
-        damping = jnp.where(trial.first, FIRST_DAMPING, damping * jnp.nan_to_num(factor, nan=1.0))
-        damping = jnp.maximum(damping, jnp.finfo(grad.dtype).eps ** 2)
-        curvature = select(trial.taken, jnp.nan_to_num(trial.curvature, posinf=0, neginf=0), curvature)
+    def start(self, box: Box, x: Array, on_log_scale: Array, frozen: Array | None) -> Lanes:
+        log_range = shared.log_ranges(box, on_log_scale) if self.log_scales else None
+        zero, one = box.xp.zeros_like(x), box.xp.ones(len(x), x.dtype)
+        return Lanes.at(
+            x, frozen, _Quadratic(zero, outer(zero, zero), zero, log_range, FIRST_DAMPING * one, one)
+        )
 
-        # D lies between Marquardt's diagonal, which lets a parameter that barely matters fly off to
-        # a bound, and Levenberg's identity, which all but freezes it.
-        diagonal = jnp.diag(curvature)
-        size = largest(diagonal)
-        share = diagonal / size
-        ridge = damping * jnp.sqrt(share) + 4 * jnp.finfo(grad.dtype).eps * share
-        free = trial.free & (share > 0)
-        matrix = jnp.where(free[:, None] & free, curvature / size, 0) + jnp.diag(jnp.where(free, ridge, 1))
-        return (curvature, damping), -solve_positive(matrix, jnp.where(free, grad / size, 0))
+    def tick(
+        self, objective: Objective, tally: Tally, lanes: Lanes, tolerance: Tolerance
+    ) -> tuple[Tally, Lanes]:
+        box, xp, was, fresh = objective.box, objective._xp, lanes.private, lanes.ticks == 0
+        points = shared.trial_points(box, lanes.x, was.step, was.log_range)
+        tally, values, grads, curvatures = objective._with_curvatures(tally, points)
+        s, grads, unit = shared.in_lane_units(box, lanes.x, points, grads, was.log_range)
+        curvatures = finite_or(unit[..., :, None] * curvatures * unit[..., None, :], 0)
+
+        # Move to the trial point, or stay. The damping follows how well the model foretold its value.
+        slope, rise = dot(was.grad, s), values - lanes.value
+        taken = fresh | ((rise < 0) & (rise <= ARMIJO * slope))
+        x, grad = xp.where(taken[:, None], points, lanes.x), xp.where(taken[:, None], grads, was.grad)
+        value = xp.where(taken, values, lanes.value)
+        curvature = xp.where(taken[:, None, None], curvatures, was.curvature)
+        ratio = rise / (slope + dot(s, dot(was.curvature, s[:, None])) / 2)
+        factor = xp.where(taken, finite_or(clip(1 - (2 * ratio - 1) ** 3, EASING, 2), 1), STIFFENING)
+        damping = xp.where(fresh, was.damping, xp.maximum(was.damping * factor, np.finfo(x.dtype).eps ** 2))
+
+        blocked, length = shared.stuck(box, lanes, x, grad), abs(s).max(-1)
+        step = box.project(x, _damped_step(grad, curvature, damping, ~blocked))
+        if possibly(uphill := ~(dot(step, grad) < 0)):  # a bound has cut too much of it away
+            downhill = xp.where(blocked, 0, -grad)
+            step = xp.where(uphill[:, None], FIRST_STEP * (downhill / largest(downhill)[:, None]), step)
+        step = shared.within_trust(step, length, taken)
+        now = _Quadratic(grad, curvature, step, was.log_range, damping, xp.where(taken, -rise, was.gain))
+
+        enough, promised = tolerance(tally, value), -dot(grad, step)
+        settled = ~uphill & (promised <= enough) & (now.gain <= SLOWING * enough)
+        done = settled | shared.exhausted(box, x, value, step, promised, was.log_range)
+        first_value, walled = (
+            xp.where(fresh, value, lanes.first_value),
+            (values == np.inf) | (lanes.walled & ~taken),
+        )
+        return tally, Lanes(x, value, first_value, lanes.ticks + 1, done, walled, lanes.frozen, now)
+
+
+def _damped_step(grad: Array, curvature: Array, damping: Array, free: Array) -> Array:
+    """D lies between Marquardt's diagonal, which lets a parameter that barely matters fly off to a bound,
+    and Levenberg's identity, which all but freezes it."""
+    xp, size = namespace(grad), largest(diagonal(curvature))[:, None]
+    share = diagonal(curvature) / size
+    ridge = damping[:, None] * xp.sqrt(share) + 4 * np.finfo(grad.dtype).eps * share
+    free = free & (share > 0)
+    matrix = restricted(curvature / size[:, None], free, ridge)
+    return solve_positive(matrix, xp.where(free, -grad / size, 0)[:, :, None])[:, :, 0]

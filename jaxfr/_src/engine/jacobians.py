@@ -5,7 +5,9 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from jaxfr._src.engine.arrays import Array, clip, finite_or, largest, namespace
 from jaxfr._src.problem.box import Box
 
 T = TypeVar("T")
@@ -42,9 +44,11 @@ def forwards(function: WithAux, x: jax.Array) -> tuple[Any, Any]:
     return (output, aux), computed_once(jax.vmap(push)(jnp.eye(len(x), dtype=x.dtype)))
 
 
-def whisker(box: Box, x: jax.Array) -> jax.Array:
+def difference_step(box: Box, x: Array) -> Array:
     """The step along each coordinate that balances the truncation and rounding of a central difference."""
-    return jnp.finfo(x.dtype).eps ** (1 / 3) * jnp.clip(jnp.abs(x), SMALLEST_SIZE * box.scale, box.scale)
+    eps, size = np.finfo(x.dtype).eps, abs(x)
+    step = eps ** (1 / 3) * clip(size, SMALLEST_SIZE * box.scale, box.scale)
+    return namespace(step).maximum(step, eps ** (2 / 3) * size)  # a narrow box far from zero
 
 
 def stencil(box: Box, x: jax.Array) -> tuple[jax.Array, Callable[[jax.Array], jax.Array]]:
@@ -52,8 +56,7 @@ def stencil(box: Box, x: jax.Array) -> tuple[jax.Array, Callable[[jax.Array], ja
 
     The differences are central, and become one-sided at a bound.
     """
-    eps, n = jnp.finfo(x.dtype).eps, len(x)
-    step = jnp.maximum(whisker(box, x), 4 * eps * jnp.abs(x))  # a narrow box far from zero
+    step, n = difference_step(box, x), len(x)
     if box.integer is not None:
         step = jnp.where(box.integer, 1, step)
     ahead, behind, moved = box.clip(x + step), box.clip(x - step), jnp.eye(n, dtype=bool)
@@ -64,10 +67,7 @@ def stencil(box: Box, x: jax.Array) -> tuple[jax.Array, Callable[[jax.Array], ja
     return jnp.concatenate([x[None], jnp.where(moved, ahead, x), jnp.where(moved, behind, x)]), slopes
 
 
-def finite_slopes(slopes: jax.Array) -> jax.Array:
+def finite_slopes(slopes: Array) -> Array:
     """NaN becomes zero. An infinite slope keeps its sign, and matches the largest finite one of its row."""
-    finite = jnp.isfinite(slopes)
-    size = jnp.max(jnp.where(finite, jnp.abs(slopes), 0), axis=-1, keepdims=True)
-    return jnp.where(
-        finite, slopes, jnp.where(jnp.isnan(slopes), 0, jnp.sign(slopes) * jnp.where(size > 0, size, 1))
-    )
+    xp, size = namespace(slopes), largest(finite_or(slopes, 0))[..., None]
+    return finite_or(slopes, xp.where(xp.isnan(slopes), 0, xp.sign(slopes) * size))

@@ -50,11 +50,26 @@ class Model:
         return bool(self.parts.constraints)
 
     @property
+    def reweighted(self) -> bool:
+        """Whether it is a fit whose loss gives each error a weight of its own."""
+        return self.parts.squares is not None and self.parts.squares.weights.ndim > 0
+
+    @property
+    def probed(self) -> bool:
+        """Whether fun was run at one point while it was traced."""
+        return any(function.probed for function in self.on_host)
+
+    @property
+    def needs_box(self) -> bool:
+        """Whether the box has a say in what is found at a point: in a stencil, or in a tolerance."""
+        return self.differences or self.constrained
+
+    @functools.cached_property
     def rows(self) -> int:
         """How many scalar constraints there are."""
         return sum(limits.values.size for limits in self.parts.constraints)
 
-    @property
+    @functools.cached_property
     def differences(self) -> bool:
         """Whether gradients must come from finite differences."""
         return not all(function.has_gradient for function in self.on_host)

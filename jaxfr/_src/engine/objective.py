@@ -9,18 +9,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfr._src.engine import pointwise
-from jaxfr._src.engine.jacobians import finite_slopes, stencil
+from jaxfr._src.engine import host, pointwise
+from jaxfr._src.engine.arrays import Array, matmul, matvec, namespace, possibly, put
+from jaxfr._src.engine.device import on_accelerator
+from jaxfr._src.engine.jacobians import finite_slopes
 from jaxfr._src.engine.model import Data, Model, make_model
 from jaxfr._src.engine.spread import Block, in_chunks, on_devices
 from jaxfr._src.engine.tally import Tally
 from jaxfr._src.problem.box import Box, make_box
 from jaxfr._src.problem.constraint import as_constraints, with_constraints
-from jaxfr._src.problem.feasibility import Standing, feasible_only
+from jaxfr._src.problem.feasibility import Standing, excess, feasible_only
 from jaxfr._src.trees import PyTree
 
 # With no chunk_size, points are evaluated in chunks whose largest array has at most this many elements.
 CPU_ELEMENTS, WIDE_ELEMENTS = 2**23, 2**28
+VALUES_BLOCK = 32  # points in one call of the host engine. Every screen and probe takes a multiple of this
 
 
 def _static(**options: Any) -> Any:
@@ -52,6 +55,8 @@ class Objective:
     _chunk_size: int | None = _static(default=None)
     _axes: tuple[str, ...] = _static(default=())
     devices: int = _static(default=1)
+    _wide: bool = _static(default=False)  # whether it runs on a GPU or TPU
+    _block: int = _static(default=1)  # the points whose derivatives the host engine takes in one call
 
     @staticmethod
     def of(
@@ -68,7 +73,8 @@ class Objective:
         layout, box = make_box(lower, upper, x0, integrality)
         fun, has_aux = with_constraints(fun, as_constraints(constraints), False, layout.dtype)
         model, data = make_model(fun, layout, args, has_aux, stochastic=False)
-        return Objective(jax.tree.map(jnp.asarray, box).closed(), data, None, -jnp.inf, model)
+        box = jax.tree.map(jnp.asarray, box).closed()
+        return Objective(box, data, None, -jnp.inf, model, _wide=on_accelerator(data))
 
     @property
     def n(self) -> int:
@@ -96,57 +102,82 @@ class Objective:
         return self._model.constrained
 
     @property
-    def _has_curvature(self) -> bool:
-        """Whether it is a sum of squares whose Jacobian forward mode can give."""
-        return self._model.parts.squares is not None and self._model.forward(
-            self.box.lower, self._data, self._noise
+    def _xp(self) -> Any:
+        """NumPy under the host engine, and else jax.numpy."""
+        return namespace(self.box.lower)
+
+    @property
+    def _has_errors(self) -> bool:
+        """Whether it is a fit whose Jacobian forward mode, or differences, can give."""
+        model = self._model
+        return model.parts.squares is not None and (
+            model.differences or model.forward(self.box.lower, self._data, self._noise)
         )
 
     def new_tally(self) -> Tally:
-        x = self.box.lower if self.box.guess is None else self.box.guess
-        inf, zero = jnp.full((), jnp.inf, self.dtype), jnp.zeros((), jnp.int32)
-        aux = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), self._model.aux)
+        xp, x = self._xp, self.box.lower if self.box.guess is None else self.box.guess
+        inf, zero = xp.full((), np.inf, self.dtype), xp.zeros((), np.int32)
+        aux = jax.tree.map(lambda s: xp.zeros(s.shape, s.dtype), self._model.aux)
         if self.constrained:
-            aux = Standing(aux, jnp.full(1 + self._model.rows, inf), inf)
+            aux = Standing(aux, xp.full(1 + self._model.rows, inf), inf)
         return Tally(x, inf, aux, zero, zero, zero)
 
-    def starts(self, fractions: jax.Array) -> jax.Array:
+    def starts(self, fractions: Array) -> Array:
         """Starts from (m, n) points of the unit cube. The user's guess replaces the first."""
         points = self.box.at(fractions)
-        return points if self.box.guess is None else points.at[0].set(self.box.guess)
+        return points if self.box.guess is None else put(points, 0, self.box.guess)
 
-    def reached_target(self, tally: Tally) -> jax.Array:
+    def reached_target(self, tally: Tally) -> Array:
         best = feasible_only(tally.fun) if self.constrained else tally.fun
-        return (best <= self._target) & jnp.isfinite(best)
+        return (best <= self._target) & (best < np.inf)
 
-    def values(self, tally: Tally, points: jax.Array) -> tuple[Tally, jax.Array]:
+    def values(self, tally: Tally, points: Array) -> tuple[Tally, Array]:
         """The values at (m, n) points."""
-        return self._evaluate(pointwise.value, tally, points)[:2]
+        return self._evaluate(pointwise.value, tally, self._inside(points))[:2]
 
-    def values_and_grads(self, tally: Tally, points: jax.Array) -> tuple[Tally, jax.Array, jax.Array]:
-        """The values and gradients at (m, n) points."""
-        if self._model.differences and not self.constrained:
-            tally, (values, grads) = self.map(
-                Objective._differences, tally, self._inside(points), 2 * self.n + 1
-            )
-        else:
-            tally, values, grads = self._evaluate(pointwise.gradient, tally, points)
-        return _clean(tally, values, grads)
+    def values_and_grads(self, tally: Tally, points: Array) -> tuple[Tally, Array, Array]:
+        """The values and gradients at (m, n) points. An infeasible one gets its worst violation's."""
+        return self._with_gradients(tally, self._inside(points))
 
-    def _with_curvatures(
-        self, tally: Tally, points: jax.Array
-    ) -> tuple[Tally, jax.Array, jax.Array, jax.Array]:
-        """The same, and the Gauss-Newton Hessians, if it `_has_curvature`."""
-        tally, values, (grads, curvatures) = self._evaluate(pointwise.gauss_newton, tally, points, self.n)
-        return *_clean(tally, values, grads), curvatures
+    # The methods below are for jaxfr's own solvers, whose points are already inside the box.
 
-    def _linearised(self, tally: Tally, points: jax.Array) -> tuple[Tally, jax.Array, pointwise.Linear]:
+    def _with_gradients(self, tally: Tally, points: Array) -> tuple[Tally, Array, Array]:
+        if not self.constrained:
+            return self._cleaned(points, *self._evaluate(pointwise.gradient, tally, points))
+        tally, scores, (_, jacobian, limits) = self._linearised(tally, points)
+        xp, worst = self._xp, (np.arange(len(points)), excess(limits).argmax(-1))
+        rising = jacobian[:, 1:][worst]
+        outwards = xp.where((limits.values > limits.upper)[worst][:, None], rising, -rising)
+        grads = xp.where(xp.isfinite(feasible_only(scores))[:, None], jacobian[:, 0], outwards)
+        return tally, scores, xp.where(xp.isfinite(scores)[:, None], grads, 0)
+
+    def _with_errors(
+        self, tally: Tally, points: Array, digest: Callable[[pointwise.Errors], Any]
+    ) -> tuple[Tally, Array, Any]:
+        """The values, and what `digest` makes of each chunk's errors, if it `_has_errors`."""
+        return self._evaluate(pointwise.errors, tally, points, self.n, digest)
+
+    def _with_curvatures(self, tally: Tally, points: Array) -> tuple[Tally, Array, Array, Array]:
+        """The values, the gradients, and the Gauss-Newton Hessians 2·JᵀWJ."""
+
+        def products(errors: pointwise.Errors) -> tuple[Array, Array]:
+            values, columns, pull, weights = errors
+            weighted = columns if weights is None else weights[:, None] * columns
+            both = matvec(columns, values if pull is None else pull), matmul(weighted, columns.mT)
+            return (2 * both[0]).astype(self.dtype), (2 * both[1]).astype(self.dtype)
+
+        tally, values, (grads, curvatures) = self._with_errors(tally, points, products)
+        return *self._cleaned(points, tally, values, grads), curvatures
+
+    def _linearised(self, tally: Tally, points: Array) -> tuple[Tally, Array, pointwise.Linear]:
         """The scores, and the value and constraints to first order, if it is `constrained`."""
         tally, scores, found = self._evaluate(
             pointwise.linear, tally, points, min(self.n, 1 + self._model.rows)
         )
-        tally = _clean(tally, jnp.sum(found.outputs, axis=1), jnp.sum(found.jacobian, axis=1))[0]
-        return tally, scores, found._replace(jacobian=finite_slopes(found.jacobian))
+        if possibly(~self._xp.isfinite(found.jacobian)):
+            tally = self._cleaned(points, tally, found.outputs.sum(1), found.jacobian.sum(1))[0]
+            found = found._replace(jacobian=finite_slopes(found.jacobian))
+        return tally, scores, found
 
     def map(
         self,
@@ -169,46 +200,50 @@ class Objective:
         return self._run(block, tally, rows, width)
 
     def _evaluate(
-        self, at_point: Callable[..., Any], tally: Tally, points: jax.Array, passes: int = 1
-    ) -> tuple[Tally, jax.Array, Any]:
-        """Apply a function of `local`, which holds `passes` copies of fun's arrays, at each point."""
-        takes_gradient = at_point is not pointwise.value
+        self,
+        at_point: Callable[..., pointwise.Found],
+        tally: Tally,
+        points: Array,
+        passes: int = 1,
+        digest: Callable[[Any], Any] = lambda derivatives: derivatives,
+    ) -> tuple[Tally, Array, Any]:
+        """Apply a function of `pointwise`, which holds `passes` copies of fun's arrays, at each point."""
+        call, is_value = (self._model, self.box, self._data, self._noise), at_point is pointwise.value
+        nfev, njev = (1, 0) if is_value else (self.evals_per_gradient, int(not self._model.differences))
 
-        def block(tally: Tally, points: jax.Array) -> tuple[Tally, Any]:
-            values, aux, more = jax.vmap(
-                lambda x: at_point(self._model, self.box, self._data, self._noise, x)
-            )(points)
-            values = jnp.where(jnp.isfinite(values), values, jnp.inf)
-            nfev = len(points) * (self.evals_per_gradient if takes_gradient else 1)
-            njev = len(points) * (takes_gradient and not self._model.differences)
-            return tally.merge(Tally(points, values, aux, *np.array([[nfev], [njev], [0]], np.int32))), (
-                values,
-                more,
-            )
+        def block(tally: Tally, points: Array) -> tuple[Tally, Any]:
+            if self._xp is np:
+                found = host.in_blocks(at_point, *call, points, VALUES_BLOCK if is_value else self._block)
+            else:
+                found = jax.vmap(lambda x: at_point(*call, x))(points)
+            seen = found.nearby or (points, found.score)
+            tally = tally.add(*seen, found.aux, nfev * len(points), njev * len(points))
+            return tally, (found.score, digest(found.derivatives))
 
-        tally, (values, more) = self._run(block, tally, self._inside(points), passes=passes)
-        return tally, values, more
+        tally, (values, derivatives) = self._run(block, tally, points, nfev, passes)
+        return tally, values, derivatives
 
     def _run(
-        self, block: Block, tally: Tally, rows: PyTree, width: int = 1, passes: int = 1
+        self, block: Block, tally: Tally, rows: PyTree, width: int, passes: int = 1
     ) -> tuple[Tally, PyTree]:
-        room = CPU_ELEMENTS if jax.default_backend() == "cpu" else WIDE_ELEMENTS
-        most = self._chunk_size or room // (passes * self._model.footprint)
-        return on_devices(in_chunks(block, max(most // width, 1)), self._axes)(tally, rows)
+        most = self._chunk_size or (WIDE_ELEMENTS if self._wide else CPU_ELEMENTS) // (
+            passes * self._model.footprint
+        )
+        return on_devices(in_chunks(self._xp, block, max(most // width, 1)), self._axes)(tally, rows)
 
-    def _inside(self, points: jax.Array) -> jax.Array:
-        chex.assert_shape(points, (None, self.n))
-        return self.box.rounded(self.box.clip(jnp.asarray(points, self.dtype)))
+    def _inside(self, points: Array) -> Array:
+        if np.shape(points)[1:] != (self.n,):
+            chex.assert_shape(points, (None, self.n))
+        return self.box.rounded(self.box.clip(self._xp.asarray(points, self.dtype)))
 
-    def _differences(self, tally: Tally, x: jax.Array) -> tuple[Tally, Any]:
-        points, slopes = stencil(self.box, x)
-        tally, values = self.values(tally, points)
-        return tally, (values[0], slopes(values))
-
-
-def _clean(tally: Tally, values: jax.Array, grads: jax.Array) -> tuple[Tally, jax.Array, jax.Array]:
-    """Count the gradients that are not finite, and make them so."""
-    counts = jnp.isfinite(values)
-    bad = jnp.sum(counts & ~jnp.all(jnp.isfinite(grads), axis=1), dtype=jnp.int32)
-    grads = jnp.where(counts[:, None], finite_slopes(grads), 0)
-    return tally._replace(bad_grads=tally.bad_grads + bad), values, grads
+    def _cleaned(
+        self, points: Array, tally: Tally, values: Array, grads: Array
+    ) -> tuple[Tally, Array, Array]:
+        """Count the gradients that are not finite, and make them so. One on a bound is no fault of fun's."""
+        xp, box = self._xp, self.box
+        has_value, broken = xp.isfinite(values)[:, None], ~xp.isfinite(grads)
+        if not possibly(broken | ~has_value):
+            return tally, values, grads
+        bad = (has_value & broken & (box.scale > 0)).any(-1) & ~box.touches(points).any(-1)
+        tally = tally._replace(bad_grads=tally.bad_grads + bad.sum(dtype=np.int32))
+        return tally, values, xp.where(has_value, finite_slopes(grads), 0)

@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfr._src.engine.arrays import fold, take
 from jaxfr._src.engine.tally import Tally
-from jaxfr._src.trees import PyTree, take
+from jaxfr._src.trees import PyTree
 
 Block = Callable[[Tally, PyTree], tuple[Tally, PyTree]]
 
@@ -24,16 +25,18 @@ def _join_leading_axes(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda a: a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]), tree)
 
 
-def in_chunks(block: Block, most: int | None) -> Block:
+def in_chunks(xp: Any, block: Block, most: int) -> Block:
     """Run `block` on at most `most` rows at once. Equal chunks need only one call site."""
 
     def chunked(tally: Tally, rows: PyTree) -> tuple[Tally, PyTree]:
         length = _length(rows)
-        if most is None or length <= most:
+        if length <= most:
             return block(tally, rows)
-        size = next(size for size in range(most, 0, -1) if length % size == 0)
+        # The host compiles each shape, so it keeps to powers of two, which suit all of a run's lengths.
+        sizes = range(most, 0, -1) if xp is jnp else (2**k for k in reversed(range(most.bit_length())))
+        size = next(size for size in sizes if length % size == 0)
         chunks = jax.tree.map(lambda a: a.reshape(length // size, size, *a.shape[1:]), rows)
-        tally, outputs = jax.lax.scan(block, tally, chunks)
+        tally, outputs = fold(xp, block, tally, chunks)
         return tally, _join_leading_axes(outputs)
 
     return chunked

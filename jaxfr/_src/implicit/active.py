@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxfr._src.engine import pointwise
-from jaxfr._src.engine.jacobians import forwards, in_reverse, whisker
+from jaxfr._src.engine.arrays import Array, dot, finite_or, namespace, vecmat, while_loop
+from jaxfr._src.engine.jacobians import difference_step, forwards, in_reverse
 from jaxfr._src.engine.model import Data, Model
+from jaxfr._src.engine.pointwise import Linear
 from jaxfr._src.problem.box import Box
 from jaxfr._src.trees import PyTree
 
@@ -21,43 +23,43 @@ class Active(NamedTuple):
     jacobian: jax.Array  # (m, n), with zeros for the inactive
 
 
-def unit_rows(jacobian: jax.Array) -> tuple[jax.Array, jax.Array]:
+def unit_rows(jacobian: Array) -> tuple[Array, Array]:
     """Rows of length 1, and their old lengths; 1 for a row of zeros."""
-    lengths = jnp.linalg.norm(jacobian, axis=1)
-    lengths = jnp.where(lengths > 0, lengths, 1)
+    xp = namespace(jacobian)
+    lengths = xp.linalg.norm(jacobian, axis=1)
+    lengths = xp.where(lengths > 0, lengths, 1)
     return jacobian / lengths[:, None], lengths
 
 
-def pseudo_inverse(rows: jax.Array) -> jax.Array:
+def pseudo_inverse(rows: Array) -> Array:
     """Constraints that are the same but for rounding count as one."""
-    return jnp.linalg.pinv(rows, rtol=jnp.finfo(rows.dtype).eps ** 0.7)
+    return namespace(rows).linalg.pinv(finite_or(rows, 0), rtol=np.finfo(rows.dtype).eps ** 0.7)
 
 
-def active_set(model: Model, box: Box, data: Data, noise: Any, x: jax.Array) -> Active:
+def active_set(box: Box, x: Array, linear: Linear) -> Active:
     """The multipliers that best cancel the gradient of the free coordinates, none with the wrong sign."""
-    _, _, (outputs, jacobian, limits) = pointwise.linear(model, box, data, noise, x)
-    jacobian, eps = jnp.nan_to_num(jacobian, posinf=0, neginf=0), jnp.finfo(x.dtype).eps
-    reach = jnp.sum(jnp.abs(jacobian[1:]) * whisker(box, x), axis=1)
+    xp, jacobian, limits = namespace(linear.jacobian), finite_or(linear.jacobian, 0), linear.limits
+    reach = dot(abs(jacobian[1:]), difference_step(box, x))
     below, above = limits.upper - limits.values, limits.values - limits.lower
     equality, at_upper = limits.lower == limits.upper, below <= above
-    touching = ~equality & (jnp.minimum(below, above) <= reach)
-    inside = jnp.minimum(x - box.lower, box.upper - x) > eps**0.75 * box.scale
-    scaled = jnp.where(inside & box.continuous, jacobian * box.scale, 0)
+    touching = ~equality & (xp.minimum(below, above) <= reach)
+    inside = xp.minimum(x - box.lower, box.upper - x) > np.finfo(x.dtype).eps ** 0.75 * box.scale
+    scaled = xp.where(inside & box.continuous, jacobian * box.scale, 0)
     rows, lengths = unit_rows(scaled[1:])
 
     def without_worst(carry: Any) -> Any:
         active, _, _ = carry
-        found = -jnp.dot(scaled[0], pseudo_inverse(jnp.where(active[:, None], rows, 0)), precision="highest")
-        wrong = jnp.where(active & ~equality, jnp.where(at_upper, -found, found), 0)
-        dropped = (jnp.arange(len(active)) == jnp.argmax(wrong)) & (wrong > 0)
-        return active & ~dropped, jnp.where(active, found, 0), jnp.any(dropped)
+        found = -vecmat(scaled[0], pseudo_inverse(xp.where(active[:, None], rows, 0)))
+        wrong = xp.where(active & ~equality, xp.where(at_upper, -found, found), 0)
+        dropped = (xp.arange(len(active)) == wrong.argmax()) & (wrong > 0)
+        return active & ~dropped, xp.where(active, found, 0), dropped.any()
 
-    first = touching | equality, jnp.zeros_like(lengths), jnp.ones((), bool)
-    active, found, _ = jax.lax.while_loop(lambda carry: carry[2], without_worst, first)
-    active &= (equality | (found != 0)) & jnp.isfinite(outputs[0])
-    multipliers = jnp.where(active, found / lengths, 0)
-    at_upper = jnp.where(equality, multipliers >= 0, at_upper)
-    return Active(active, multipliers, at_upper, touching, jnp.where(active[:, None], jacobian[1:], 0))
+    first = touching | equality, xp.zeros_like(lengths), xp.ones((), bool)
+    active, found, _ = while_loop(xp, lambda carry: carry[2], without_worst, first)
+    active = active & (equality | (found != 0)) & xp.isfinite(linear.outputs[0])
+    multipliers = xp.where(active, found / lengths, 0)
+    at_upper = xp.where(equality, multipliers >= 0, at_upper)
+    return Active(active, multipliers, at_upper, touching, xp.where(active[:, None], jacobian[1:], 0))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxfr._src.engine import pointwise
 from jaxfr._src.engine.model import make_model
 from jaxfr._src.implicit.active import Active, active_set
 from jaxfr._src.implicit.system import System, optimality_system
@@ -58,7 +59,11 @@ def check_derivative(
     x, eps, n = jax.lax.stop_gradient(layout.flatten(result.x)), jnp.finfo(layout.dtype).eps, layout.size
     result = jax.lax.stop_gradient(map_points(lambda _: None, result))
 
-    active = active_set(model, box, data, None, x) if model.constrained else None
+    active = (
+        active_set(box, x, pointwise.linear(model, box, data, None, x).derivatives)
+        if model.constrained
+        else None
+    )
     z = x if active is None else jnp.concatenate([x, active.multipliers])
     system = optimality_system(model, box, lambda _: data, [], None, z, active)
     free, grad, bound = system.sides.free, system.gradient[:n], system.sides.lower | system.sides.upper

@@ -22,11 +22,11 @@ class Sides(NamedTuple):
 def held_sides(gradient: Callable[[jax.Array], jax.Array], box: Box, x: jax.Array, exactly: bool) -> Sides:
     """A bound holds a coordinate that lies on it, or unless `exactly`, that a solver left just short of it.
 
-    "Just short" is within a whisker, with a gradient that still pushes outwards at the wall itself.
+    "Just short" is within a small margin, with a gradient that still pushes outwards at the wall itself.
     Where the bounds are equal, the one that the gradient pushes against holds. Integers stay as they are.
     """
-    whisker = jnp.finfo(x.dtype).eps ** (0.75 if exactly else 1 / 3) * box.scale
-    near_lower, near_upper = x - box.lower <= whisker, box.upper - x <= whisker
+    margin = jnp.finfo(x.dtype).eps ** (0.75 if exactly else 1 / 3) * box.scale
+    near_lower, near_upper = x - box.lower <= margin, box.upper - x <= margin
     push = -gradient(jnp.where(near_lower, box.lower, jnp.where(near_upper, box.upper, x)))
     upper = (near_upper & (push > 0)) | ((x >= box.upper) & (x > box.lower))
     lower = ~upper & ((near_lower & (push < 0)) | (x <= box.lower))

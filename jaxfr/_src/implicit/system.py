@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxfr._src.descent.conjugate import largest
+from jaxfr._src.engine.arrays import largest
 from jaxfr._src.engine.model import Data, Model
 from jaxfr._src.implicit.active import Active, Lagrangian, pseudo_inverse, unit_rows
 from jaxfr._src.implicit.curvature import Inverse, Operator, invert

@@ -1,28 +1,23 @@
-"""A NumPy function as an objective, called back from the compiled program."""
+"""`from_numpy`, which lets a function that JAX cannot trace run under transformations too."""
 
-import functools
-import threading
 from collections.abc import Callable
-from typing import Any, Literal
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 
-from jaxfr._src.engine.failures import HostFunction
-from jaxfr._src.trees import PyTree, combine, partition, structure_of
-
-Jac = Callable[..., Any] | Literal[True, False] | None
+from jaxfr._src.engine.numpy_function import Jac, NumpyObjective
 
 
 def from_numpy(fun: Callable[..., Any], jac: Jac = None) -> Callable[..., jax.Array]:
-    """Wrap `fun(x, *args)`, which JAX cannot trace, as an objective for `jaxfr.minimize`.
+    """Wrap an objective, constraint, residual or model that JAX cannot trace.
+
+    A plain call needs this only to pass `jac`. Under jit, vmap or `jaxfr.map` it is always needed.
 
     Args:
-      fun: gets NumPy arrays, one point at a time, and returns a number.
-      jac: the gradient as a function of the same arguments; or True if `fun` returns
-        `(value, gradient)`; or None for central differences, which stay in the box and add
-        2n to `nfev` for each gradient.
+      fun: gets NumPy arrays, one point at a time. One that returns an array must be passed as it is,
+        and not called inside another function. It runs once more, to show its shape.
+      jac: the gradient, or the (m, n) Jacobian, as a function of the same arguments; or True if `fun`
+        returns it beside its value; or None for central differences, which stay in the box and add
+        2n to `nfev` each time.
 
     An exception in `fun` reaches the caller of an untraced `minimize` as itself. The minimiser of
     such an objective cannot be differentiated.
@@ -37,98 +32,3 @@ def from_numpy(fun: Callable[..., Any], jac: Jac = None) -> Callable[..., jax.Ar
     if not (jac is None or isinstance(jac, bool) or callable(jac)):
         raise TypeError(f"jac must be a function, True or None; got {jac!r}.")
     return NumpyObjective(fun, jac)
-
-
-class NumpyObjective(HostFunction):
-    def __init__(self, fun: Callable[..., Any], jac: Jac, size: int | None = None) -> None:
-        """With a `size`, `fun` returns a vector that long, and has no `jac`."""
-        self.fun, self.jac, self.has_gradient, self.size = fun, jac, bool(jac), size
-        self._alone = threading.RLock()  # blocks of a batch call from several threads, and fun may have state
-
-    def __reduce__(self) -> Any:
-        return NumpyObjective, (self.fun, self.jac, self.size)
-
-    def __call__(self, x: PyTree, *args: Any) -> jax.Array:
-        self.announce()
-        x = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf, float)), x)
-        numbers, static = partition(args)
-        if self.size is not None:
-            return self._call_back(static, False, x, numbers)
-        if not self.has_gradient:
-            return self._call_back(static, False, x, numbers)[0]
-
-        @jax.custom_jvp
-        def value(x: PyTree, numbers: list[Any]) -> jax.Array:
-            return self._call_back(static, False, x, numbers)[0]
-
-        @value.defjvp
-        def value_and_slope(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-            found = self._call_back(static, True, *primals)
-            dx = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(tangents[0])])
-            return found[0], jnp.sum(found[1:] * dx)
-
-        return value(x, numbers)
-
-    def _call_back(self, static: Any, with_gradient: bool, x: PyTree, numbers: list[Any]) -> jax.Array:
-        """One vector: the value, and then the flat gradient if it is wanted."""
-        leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, (x, numbers)))
-        kinds = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-        length, dtype = (
-            (self.size or 1) + with_gradient * sum(leaf.size for leaf in jax.tree.leaves(x)),
-            leaves[0].dtype,
-        )
-
-        def on_host(*packed: Any) -> np.ndarray:
-            batch = np.broadcast_shapes(*(part.shape[:-1] for part in packed))
-            rows = [np.broadcast_to(np.asarray(part), batch + part.shape[-1:]) for part in packed]
-            found = np.full((*batch, length), np.nan, dtype)
-            for index in np.ndindex(batch):
-                x, numbers = jax.tree.unflatten(
-                    structure, [_unpack(r[index], *k) for r, k in zip(rows, kinds, strict=True)]
-                )
-                self._guarded(functools.partial(self._evaluate, x, combine(numbers, static), found[index]))
-            return found.view(np.uint8)
-
-        shape = jax.ShapeDtypeStruct((length * dtype.itemsize,), np.uint8)
-        found = jax.pure_callback(on_host, shape, *map(_pack, leaves), vmap_method="expand_dims")
-        return jax.lax.bitcast_convert_type(found.reshape(length, dtype.itemsize), dtype)
-
-    def _guarded(self, work: Callable[[], None]) -> None:
-        try:
-            with self._alone:
-                if self.failure is None:
-                    work()
-        except BaseException as error:
-            if not self.holds_failures:
-                raise
-            self.failure = error
-
-    def _evaluate(self, x: PyTree, args: tuple[Any, ...], out: np.ndarray) -> None:
-        value, gradient = self.fun(jax.tree.map(np.copy, x), *args), None  # fun may write to its x
-        if self.size is not None:
-            out[:] = np.ravel(value)
-            return
-        if self.jac is True:
-            value, gradient = value
-        if value is None or np.size(value) != 1 or np.iscomplexobj(value):
-            raise ValueError(f"fun must return one real number; it returned {value!r}.")
-        out[0] = np.ravel(value)[0]
-        if len(out) > 1:
-            gradient = self.jac(x, *args) if callable(self.jac) else gradient
-            flat = np.concatenate([np.ravel(part) for part in structure_of(x).flatten_up_to(gradient)])
-            if len(flat) != len(out) - 1:
-                raise ValueError(f"The gradient has {len(flat)} entries, but x has {len(out) - 1}.")
-            out[1:] = flat
-
-
-def _pack(array: jax.Array) -> jax.Array:
-    """Arrays cross as bytes: a callback's thread may not have float64 on, and would round them."""
-    if jnp.iscomplexobj(array):
-        array = jnp.stack([array.real, array.imag], axis=-1)
-    return (
-        array.astype(np.uint8) if array.dtype == bool else jax.lax.bitcast_convert_type(array, np.uint8)
-    ).ravel()
-
-
-def _unpack(raw: np.ndarray, shape: tuple[int, ...], dtype: np.dtype) -> Any:
-    return raw.copy().view(dtype).reshape(shape)[()]

@@ -10,6 +10,7 @@ import optax
 from jax.flatten_util import ravel_pytree
 
 from jaxfr._src.descent import conjugate
+from jaxfr._src.engine.arrays import largest
 from jaxfr._src.engine.keys import key_words, typed_key
 from jaxfr._src.paper.line_search import GeneticLineSearch
 from jaxfr._src.paper.ray import across
@@ -121,7 +122,7 @@ def scale_by_genetic_linesearch(
         length = jnp.where(jnp.isfinite(found) & ~(found >= value), _length(gene), 0)
         move = _move(box, x, length * ray)
         new_value, new_grad = jax.value_and_grad(value_after)(move)
-        rate = length * jnp.max(jnp.abs(ray)) / conjugate.largest(direction)
+        rate = length * jnp.max(jnp.abs(ray)) / largest(direction)
         state = ScaleByGeneticLinesearchState(
             rate, new_value, unflatten(new_grad), jax.random.key_data(next_key)
         )

@@ -56,6 +56,10 @@ _CAUSES = {
         "shape, or fill its gaps and put them in ydata."
     ),
 }
+_DIFFERENCES = (
+    " JAX cannot trace the function, so derivatives were by finite differences. Written with jax.numpy, it "
+    "would get exact ones, and run faster."
+)
 _WALL = (
     " The best point lies against a wall of non-finite values, along which fun may fall further. "
     "Such a limit is best given as a constraint."
@@ -78,6 +82,8 @@ def message(result: Any) -> str:
     if np.ndim(result.status):
         lines = [f"{count} of {counts.sum()}: {line}" for count, line in zip(counts, lines, strict=True)]
     text = "\n".join(lines) + _confirmations(result) + _undetermined(result)
+    if np.any(result.differences):
+        text += _DIFFERENCES
     if np.any(result.against_wall):
         text += _WALL
     if bad := int(np.asarray(result.bad_grads).sum()):

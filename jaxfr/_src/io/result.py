@@ -4,9 +4,9 @@ import dataclasses
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from jaxfr._src.engine.arrays import namespace
 from jaxfr._src.engine.tally import Tally
 from jaxfr._src.io import report
 from jaxfr._src.trees import PyTree, is_traced
@@ -24,13 +24,14 @@ class History(NamedTuple):
 
     @staticmethod
     def of(tally: Tally) -> "History":
-        return History(*(jnp.full(HISTORY_LENGTH, a) for a in (tally.nfev, tally.njev, tally.fun)))
+        return History(*(namespace(a).full(HISTORY_LENGTH, a) for a in (tally.nfev, tally.njev, tally.fun)))
 
     def record(self, kept: jax.Array, tally: Tally) -> tuple["History", jax.Array]:
         """Overwrite all but the first `kept` entries. Returns the history and the new `kept`."""
-        last = self.nfev[jnp.maximum(kept - 1, 0)]
-        open_slots = jnp.arange(HISTORY_LENGTH, dtype=kept.dtype) >= kept
-        history = jax.tree.map(lambda new, old: jnp.where(open_slots, new, old), History.of(tally), self)
+        xp, now = namespace(kept), (tally.nfev, tally.njev, tally.fun)
+        last = self.nfev[xp.maximum(kept - 1, 0)]
+        open_slots = xp.arange(HISTORY_LENGTH, dtype=kept.dtype) >= kept
+        history = History(*(xp.where(open_slots, new, old) for new, old in zip(now, self, strict=True)))
         keep = ((kept == 0) | (tally.nfev - last > last // 8)) & (kept < HISTORY_LENGTH - 1)
         return history, kept + keep.astype(kept.dtype)
 
@@ -74,6 +75,7 @@ class Result:
       at_bound: which of its parameters ended on a bound, like x.
       names: those of a model's parameters, if x is a vector.
       cause: with the status BAD_INPUT, a code for what was bad, which `message` puts in words; else 0.
+      differences: true if JAX could not trace fun, so that derivatives were by finite differences.
     """
 
     x: PyTree
@@ -100,6 +102,7 @@ class Result:
     at_bound: PyTree = None
     names: tuple[str, ...] | None = dataclasses.field(default=None, metadata={"static": True})
     cause: jax.Array | None = None
+    differences: jax.Array | None = None
 
     @property
     def message(self) -> str:

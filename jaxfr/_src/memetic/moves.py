@@ -3,64 +3,57 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-
+from jaxfr._src.engine.arrays import Array, namespace
 from jaxfr._src.engine.objective import Objective
-
-MOST_REDRAWN = 3  # neighbouring coordinates: enough to move one body in space
 
 
 class Family(NamedTuple):
-    """What a move may draw on. Each point has shape (n,)."""
+    """What a move may draw on. Points have the shape (lanes, n)."""
 
-    parent: jax.Array  # the member that the child will challenge
-    mate: jax.Array  # two more, at random
-    other: jax.Array
-    mean: jax.Array  # of the better members
-    anywhere: jax.Array  # a random point of the box
-    genes: jax.Array  # a uniform number for each coordinate
-    u: jax.Array  # and two more
+    parent: Array  # the member that the child will challenge
+    mate: Array  # two more, at random
+    other: Array
+    mean: Array  # (n,): of the better members
+    anywhere: Array  # a random point of the box
+    genes: Array  # a uniform number for each coordinate
+    u: Array  # and two more
     integer: Any  # which coordinates are whole numbers; None if none are
 
 
-def fresh(family: Family) -> jax.Array:
+Move = Callable[[Family], Array]
+
+
+def fresh(family: Family) -> Array:
     return family.anywhere
 
 
-def midpoint(family: Family) -> jax.Array:
+def midpoint(family: Family) -> Array:
     """Halfway between two minima lies a ridge, from which a descent follows the larger slope."""
     return family.parent + (family.mate - family.parent) / 2
 
 
-def crossover(family: Family) -> jax.Array:
-    return jnp.where(family.genes < 0.5, family.parent, family.mate)
+def crossover(family: Family) -> Array:
+    return namespace(family.genes).where(family.genes < 0.5, family.parent, family.mate)
 
 
-def redraw(family: Family) -> jax.Array:
-    """A few neighbouring coordinates are drawn anew."""
-    n = len(family.parent)
-    offset = jnp.arange(n, dtype=family.u.dtype) - jnp.floor(n * family.u[0])
-    return jnp.where((offset >= 0) & (offset < MOST_REDRAWN * family.u[1]), family.anywhere, family.parent)
-
-
-def centroid(family: Family) -> jax.Array:
+def centroid(family: Family) -> Array:
     """Minima that lie round a bowl average out to its bottom."""
-    return family.mean + family.u[0] * (family.mate - family.other) / 2
+    return family.mean + family.u[:, :1] * (family.mate - family.other) / 2
 
 
-def neighbour(family: Family) -> jax.Array:
+def neighbour(family: Family) -> Array:
     """One or two integers move by one: two, so that a total can stay as it is."""
-    order = jnp.where(family.integer, family.genes, -1)
-    first = order == jnp.max(order)
-    second = ~first & (order == jnp.max(jnp.where(first, -1, order))) & family.integer
-    moves = jnp.sign(family.u[0] - 0.5), jnp.floor(3 * family.u[1] - 1)
-    return family.parent + jnp.where(first, moves[0], jnp.where(second, moves[1], 0))
+    xp = namespace(family.genes)
+    order = xp.where(family.integer, family.genes, -1)
+    first = order == order.max(-1, keepdims=True)
+    second = ~first & (order == xp.where(first, -1, order).max(-1, keepdims=True)) & family.integer
+    moves = xp.sign(family.u[:, :1] - 0.5), xp.floor(3 * family.u[:, 1:] - 1)
+    return family.parent + xp.where(first, moves[0], xp.where(second, moves[1], 0))
 
 
 # The first must be `fresh`, whose descents count as evidence.
-MOVES: tuple[Callable[[Family], jax.Array], ...] = (fresh, midpoint, crossover, redraw, centroid)
+MOVES: tuple[Move, ...] = (fresh, midpoint, crossover, centroid)
 
 
-def moves_for(objective: Objective) -> tuple[Callable[[Family], jax.Array], ...]:
+def moves_for(objective: Objective) -> tuple[Move, ...]:
     return MOVES if objective.box.integer is None else (*MOVES, neighbour)

@@ -5,12 +5,12 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
+from jaxfr._src.engine.arrays import select
 from jaxfr._src.engine.objective import Objective
 from jaxfr._src.paper.operators import heuristic_crossover, nonuniform_mutation
 from jaxfr._src.paper.stopping import Progress, Stopping
 from jaxfr._src.settings import Settings, traced
 from jaxfr._src.solver import State
-from jaxfr._src.trees import select
 
 
 @dataclasses.dataclass(frozen=True)

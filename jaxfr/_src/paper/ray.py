@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxfr._src.descent.conjugate import Beta, conjugate_direction, largest
+from jaxfr._src.descent.conjugate import Beta, conjugate_direction
+from jaxfr._src.engine.arrays import largest
 from jaxfr._src.engine.objective import Objective
 from jaxfr._src.engine.tally import Tally
 from jaxfr._src.paper.stopping import Stopping

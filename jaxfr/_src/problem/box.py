@@ -6,9 +6,9 @@ from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from jaxfr._src.engine.arrays import Array, clip, namespace, possibly
 from jaxfr._src.problem.layout import Layout, broadcast, in_float64, is_coordinate
 from jaxfr._src.problem.precision import is_coarse, warn_of_float32
 from jaxfr._src.trees import PyTree, is_traced, structure_of
@@ -20,101 +20,120 @@ DECADES = 99.0  # a range spans decades if its ends differ by more than this fac
 class Box(NamedTuple):
     """Flat bounds of shape (n,), which may be infinite if there is a guess."""
 
-    lower: jax.Array
-    upper: jax.Array
-    guess: jax.Array | None
+    lower: Array
+    upper: Array
+    guess: Array | None
     integer: Any = None  # which coordinates take whole numbers only, if any do
+
+    @property
+    def xp(self) -> Any:
+        return namespace(self.lower)
 
     @property
     def continuous(self) -> Any:
         return np.True_ if self.integer is None else ~self.integer
 
-    def rounded(self, x: jax.Array) -> jax.Array:
-        return x if self.integer is None else jnp.where(self.integer, jnp.round(x), x)
+    def rounded(self, x: Array) -> Array:
+        return x if self.integer is None else self.xp.where(self.integer, self.xp.round(x), x)
 
-    def between(self, lower: jax.Array, upper: jax.Array, fraction: jax.Array) -> jax.Array:
+    def between(self, lower: Array, upper: Array, fraction: Array) -> Array:
         """That fraction of the way. Every integer gets an equal share, the ends too."""
         if self.integer is not None:
-            lower, upper = (
-                jnp.where(self.integer, lower - 0.5, lower),
-                jnp.where(self.integer, upper + 0.5, upper),
-            )
+            half = self.integer.astype(lower.dtype) / 2
+            lower, upper = lower - half, upper + half
         return lower + fraction * (upper - lower)
 
-    def clip(self, x: jax.Array) -> jax.Array:
+    def clip(self, x: Array) -> Array:
         """The nearest point of the box. A NaN coordinate goes to the lower bound."""
-        return jnp.minimum(jnp.where(x >= self.lower, x, self.lower), self.upper)
+        xp = self.xp
+        return xp.minimum(xp.where(x >= self.lower, x, self.lower), self.upper)
 
-    def region(self, growth: jax.Array | float = 1.0) -> tuple[jax.Array, jax.Array]:
+    def region(self, growth: Array | float = 1.0) -> tuple[Array, Array]:
         """Where to draw starts: the box, with each open side closed near the guess."""
         if self.guess is None:
             return self.lower, self.upper
-        radius = growth * jnp.maximum(jnp.abs(self.guess), 1)
-        far = _far(self.lower.dtype)
-        lower = jnp.where(self.lower == -far, self.clip(self.guess - radius), self.lower)
-        return lower, jnp.where(self.upper == far, self.clip(self.guess + radius), self.upper)
+        xp, far = self.xp, _far(self.lower.dtype)
+        radius = growth * xp.maximum(abs(self.guess), 1)
+        lower = xp.where(self.lower == -far, self.clip(self.guess - radius), self.lower)
+        return lower, xp.where(self.upper == far, self.clip(self.guess + radius), self.upper)
 
     @property
-    def scale(self) -> jax.Array:
+    def scale(self) -> Array:
         """Each coordinate's natural unit: the width of `region`, which is zero if it is held."""
         lower, upper = self.region()
         return upper - lower
 
-    def at(self, fraction: jax.Array) -> jax.Array:
+    @property
+    def unit(self) -> Array:
+        """`scale`, to divide by."""
+        return self.xp.where(self.scale > 0, self.scale, 1)
+
+    def at(self, fraction: Array) -> Array:
         """The points of `region` that correspond to points of the unit cube."""
         return self.rounded(self.clip(self.between(*self.region(), fraction)))
 
-    def share(self, x: jax.Array) -> jax.Array:
+    def share(self, x: Array) -> Array:
         """The inverse of `at`: the point of the unit cube that is nearest to where x lies in `region`."""
-        return jnp.clip(jnp.where(self.scale > 0, (x - self.region()[0]) / self.scale, 0), 0, 1)
+        return clip((x - self.region()[0]) / self.unit, 0, 1)
 
     @property
-    def log_range(self) -> jax.Array:
+    def log_range(self) -> Array:
         """log(upper / lower) for each coordinate that keeps its sign over decades, else 0."""
-        lower, upper = self.region()
-        logs = jnp.log(jnp.abs(upper)) - jnp.log(jnp.abs(lower))
-        return jnp.where(((lower > 0) | (upper < 0)) & (jnp.abs(logs) > math.log(DECADES)), logs, 0)
+        xp, (lower, upper) = self.xp, self.region()
+        logs = xp.log(abs(upper)) - xp.log(abs(lower))
+        return xp.where(((lower > 0) | (upper < 0)) & (abs(logs) > math.log(DECADES)), logs, 0)
 
-    def distance(self, a: jax.Array, b: jax.Array) -> jax.Array:
+    def distance(self, a: Array, b: Array) -> Array:
         """The largest difference between points, as a share of its coordinate's range."""
-        return jnp.max(jnp.where(self.scale > 0, jnp.abs(a - b) / self.scale, 0), axis=-1)
+        return (abs(a - b) / self.unit).max(-1)
 
-    def same_place(self, a: jax.Array, b: jax.Array) -> jax.Array:
+    def same_place(self, a: Array, b: Array) -> Array:
         """Whether points coincide. In a range of one sign, two small numbers can still be far apart."""
-        by_size = 10 * jnp.maximum(jnp.abs(a), jnp.abs(b)) + SAME_PLACE * self.scale
-        unit = jnp.where((self.lower >= 0) | (self.upper <= 0), jnp.minimum(self.scale, by_size), self.scale)
+        xp, unit = self.xp, self.scale
+        if possibly(one_sign := (self.lower >= 0) | (self.upper <= 0)):
+            by_size = 10 * xp.maximum(abs(a), abs(b)) + xp.where(one_sign, SAME_PLACE * unit, unit)
+            unit = xp.minimum(unit, by_size)
         if self.integer is not None:
-            unit = jnp.where(self.integer, 0, unit)
-        return jnp.all(jnp.abs(a - b) <= SAME_PLACE * unit, axis=-1)
+            unit = xp.where(self.integer, 0, unit)
+        return (abs(a - b) <= SAME_PLACE * unit).all(-1)
 
-    def blocked(self, x: jax.Array, direction: jax.Array) -> jax.Array:
+    def touches(self, x: Array) -> Array:
+        """Which coordinates lie on a bound, of those that are not held."""
+        return ((x <= self.lower) | (x >= self.upper)) & (self.scale > 0)
+
+    def blocked(self, x: Array, direction: Array) -> Array:
         """Which components of `direction` push into a bound that x touches."""
         return ((x <= self.lower) & (direction < 0)) | ((x >= self.upper) & (direction > 0))
 
-    def project(self, x: jax.Array, direction: jax.Array) -> jax.Array:
-        return jnp.where(self.blocked(x, direction), 0, direction)
+    def project(self, x: Array, direction: Array) -> Array:
+        return self.xp.where(self.blocked(x, direction), 0, direction)
 
-    def ran_away(self, x: jax.Array) -> jax.Array:
+    def ran_away(self, x: Array) -> Array:
         """Whether x reached the far wall that stands in for an open side."""
-        return jnp.any(jnp.abs(x) == _far(x.dtype)) & (self.guess is not None)
+        return (abs(x) == _far(x.dtype)).any() & (self.guess is not None)
 
-    def is_valid(self) -> jax.Array:
-        return ~jnp.any(jnp.stack(list(_faults(jnp, *self).values())))
+    def is_valid(self) -> Array:
+        return ~self.xp.stack(list(_faults(self.xp, *self).values())).any()
 
     def closed(self) -> "Box":
         """The box that solvers work in: open sides become far walls, and the guess is inside."""
-        lower, upper = self.lower, self.upper
-        if self.integer is not None:
-            lower, upper = jnp.where(
-                self.integer, jnp.stack([jnp.ceil(lower), jnp.floor(upper)]), jnp.stack(self[:2])
-            )
-        if self.guess is None:
-            return self._replace(lower=lower, upper=upper)
-        far = _far(self.lower.dtype)
-        box = self._replace(
-            lower=jnp.where(lower == -jnp.inf, -far, lower), upper=jnp.where(upper == jnp.inf, far, upper)
-        )
-        return box._replace(guess=box.rounded(box.clip(self.guess)))
+        xp, (lower, upper, guess, integer) = self.xp, self
+        if integer is not None:
+            lower, upper = xp.where(integer, xp.ceil(lower), lower), xp.where(integer, xp.floor(upper), upper)
+        if guess is not None:
+            far = _far(lower.dtype)
+            lower, upper = xp.where(lower == -np.inf, -far, lower), xp.where(upper == np.inf, far, upper)
+            guess = self.rounded(Box(lower, upper, None).clip(guess))
+        return (_OnHost if xp is np else Box)(lower, upper, guess, integer)
+
+
+class _OnHost(Box):
+    """It remembers what XLA would hoist out of a loop. A traced box cannot, for its values have a scope."""
+
+    xp = np
+    scale, unit, log_range = (
+        functools.cached_property(vars(Box)[name].fget) for name in ("scale", "unit", "log_range")
+    )  # type: ignore[assignment]
 
 
 def _far(dtype: Any) -> Any:

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfr._src.engine.arrays import Array, namespace
 from jaxfr._src.problem.box import Box
 from jaxfr._src.problem.parts import Limits, Parts
 from jaxfr._src.trees import PyTree
@@ -30,15 +31,16 @@ def least_infeasible(dtype: Any) -> Any:
     return np.finfo(dtype).max / 2**24
 
 
-def feasible_only(scores: jax.Array) -> jax.Array:
+def feasible_only(scores: Array) -> Array:
     """The values of the feasible points, and inf for the rest."""
-    return jnp.where(scores < least_infeasible(scores.dtype), scores, jnp.inf)
+    return namespace(scores).where(scores < least_infeasible(scores.dtype), scores, np.inf)
 
 
-def excess(limits: Limits) -> jax.Array:
+def excess(limits: Limits) -> Array:
     """How far each constraint is beyond its limits; inf if it is not finite."""
-    beyond = jnp.maximum(jnp.maximum(limits.lower - limits.values, limits.values - limits.upper), 0)
-    return jnp.where(jnp.isfinite(limits.values), beyond, jnp.inf)
+    xp = namespace(limits.values)
+    beyond = xp.maximum(xp.maximum(limits.lower - limits.values, limits.values - limits.upper), 0)
+    return xp.where(xp.isfinite(limits.values), beyond, np.inf)
 
 
 def tolerance(box: Box, x: jax.Array, jacobian: jax.Array) -> jax.Array:

@@ -50,8 +50,8 @@ class Layout:
         """What `unflatten` gave, with the held leaves in their places."""
         return tree if self.held is None else combine(jax.tree.leaves(tree), self.held)
 
-    def flatten(self, tree: PyTree) -> jax.Array:
-        return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(tree) if is_coordinate(leaf)])
+    def flatten(self, tree: PyTree, xp: Any = jnp) -> Any:
+        return xp.concatenate([xp.ravel(leaf) for leaf in jax.tree.leaves(tree) if is_coordinate(leaf)])
 
     def name(self, index: int) -> str:
         """How the user would write flat coordinate `index`, such as x['w'][0, 1]."""

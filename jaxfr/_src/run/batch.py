@@ -13,21 +13,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import PartitionSpec
 
-from jaxfr._src.run.loop import Inputs, Loop, Run
-from jaxfr._src.trees import PyTree, select, take
+from jaxfr._src.engine.arrays import select, take
+from jaxfr._src.memetic.solver import Memetic
+from jaxfr._src.run.loop import MOST_EVALS, Call, Inputs, Loop, Run
+from jaxfr._src.trees import PyTree, combine
 
 # The most members in a block, and the most bytes of their states. A CPU's block stays in its cache.
 CPU_BLOCK, CPU_BYTES = 16, 2**20
-CPU_BLOCK_UNEVEN = 8  # the few members that outlast an opening run long, in blocks that are half empty
 WIDE_BLOCK, WIDE_BYTES = 4096, 2**28
 
 
 def batchable(loop: Loop) -> Callable[[Inputs], Any]:
-    """`loop.solve`, with its own rule for vmap."""
+    """`Call.solve`, with its own rule for vmap."""
 
     @jax.custom_batching.custom_vmap
     def solve(inputs: Inputs) -> Any:
-        return loop.solve(inputs)
+        return loop.bound(Call.solve)(inputs)
 
     @solve.def_vmap
     def over_batch(size: int, batched: Any, inputs: Inputs) -> tuple[PyTree, PyTree]:
@@ -80,17 +81,20 @@ def _solve_batch(loop: Loop, batched: Inputs, size: int) -> Callable[[Inputs], P
 
 def _in_blocks(loop: Loop, batched: Inputs, inputs: Inputs, whole: bool) -> PyTree:
     axes = jax.tree.map(lambda flag: 0 if flag else None, batched)
-    runs = jax.vmap(loop.start, (axes,))(inputs)
+    runs = jax.vmap(loop.bound(Call.start), (axes,))(inputs)
     size = len(runs.nit)
-    width = size if whole or loop.mesh else _block_width(runs, loop.has_opening(inputs))
-    goes_on, is_opening = (jax.vmap(test, (axes, 0)) for test in (loop.goes_on, loop.is_opening))
+    width = size if whole or loop.mesh else _block_width(loop, inputs, runs)
+    goes_on, next_evals, ending = (
+        jax.vmap(loop.bound(method), (axes, 0)) for method in (Call.goes_on, Call.next_evals, Call.ending)
+    )
+    step_all = jax.vmap(loop.bound(Call.step), (axes, 0, None))
 
     def all_at_once(runs: Run, running: jax.Array, step: jax.Array) -> Run:
-        return select(running, jax.vmap(loop.step, (axes, 0, None))(inputs, runs, step), runs)
+        return select(running, step_all(inputs, runs, step), runs)
 
     def block_by_block(runs: Run, running: jax.Array, step: jax.Array) -> Run:
-        # Members past their opening go together, so that fewer blocks pay for the later steps' work.
-        order = jnp.argsort(jnp.where(running, is_opening(inputs, runs), 2))
+        # Members whose next steps cost alike go together, so that fewer blocks pay for a rare probe.
+        order = jnp.argsort(jnp.where(running, next_evals(inputs, runs), MOST_EVALS))
         # Places beyond the last running member hold `size`: they copy another member, and write to none.
         members = jnp.pad(jnp.where(running[order], order, size), (0, -size % width), constant_values=size)
 
@@ -98,7 +102,7 @@ def _in_blocks(loop: Loop, batched: Inputs, inputs: Inputs, whole: bool) -> PyTr
             places = members.reshape(-1, width)[block]
             at = jnp.where(places < size, places, places[0])
             mine = jax.tree.map(lambda flag, leaf: leaf[at] if flag else leaf, batched, inputs)
-            stepped = jax.vmap(loop.step, (axes, 0, None))(mine, take(runs, at), step)
+            stepped = step_all(mine, take(runs, at), step)
             return jax.tree.map(lambda every, new: every.at[places].set(new, mode="drop"), runs, stepped)
 
         return jax.lax.fori_loop(0, -(-jnp.sum(running) // width), in_block, runs)
@@ -109,15 +113,15 @@ def _in_blocks(loop: Loop, batched: Inputs, inputs: Inputs, whole: bool) -> PyTr
 
     first = runs, goes_on(inputs, runs), np.int32(1)
     runs = jax.lax.while_loop(lambda carry: jnp.any(carry[1]), take_step, first)[0]
-    return jax.vmap(loop.ending, (axes, 0))(inputs, runs)
+    return ending(inputs, runs)
 
 
-def _block_width(runs: Run, uneven: bool) -> int:
+def _block_width(loop: Loop, inputs: Inputs, runs: Run) -> int:
     size = len(runs.nit)
     each = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(runs)) // max(size, 1)
-    most, room = WIDE_BLOCK, WIDE_BYTES
-    if jax.default_backend() == "cpu":
-        most, room = CPU_BLOCK_UNEVEN if uneven else CPU_BLOCK, CPU_BYTES
+    most, room = (WIDE_BLOCK, WIDE_BYTES) if loop.wide else (CPU_BLOCK, CPU_BYTES)
+    if not loop.wide and isinstance(combine(inputs.rates, loop.solver_static), Memetic):
+        most //= 2  # it has twice the lanes, and a few of its members run long, in blocks that are half empty
     return min(size, most, max(room // max(each, 1), 1))
 
 

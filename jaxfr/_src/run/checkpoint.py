@@ -6,17 +6,20 @@ import warnings
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from jaxfr._src.engine.arrays import namespace
 from jaxfr._src.engine.tally import Tally
 from jaxfr._src.io import storage
 from jaxfr._src.io.result import Result
+from jaxfr._src.memetic.solver import Memetic, with_population
 from jaxfr._src.problem.feasibility import Standing
 from jaxfr._src.problem.layout import as_rows, flat_numbers
 from jaxfr._src.run.identity import PLAIN, describe, gives_values
-from jaxfr._src.run.loop import Inputs, Loop, Run
+from jaxfr._src.run.loop import PORTABLE, Call, Inputs, Loop, Run
 from jaxfr._src.run.processes import from_everyone, is_leader, on_every_device
+from jaxfr._src.search.minima import Points
+from jaxfr._src.settings import is_rate
 from jaxfr._src.solver import State, Status
 from jaxfr._src.trees import PyTree
 
@@ -32,7 +35,13 @@ class Checkpoint:
         self._leader = is_leader(self._loop.mesh)
         if self._leader:
             storage.check_writable(path)
-        self._notes = describe(loop, inputs)
+        solver = loop.solver(inputs)
+        sizes = (
+            {name: value for name, value in vars(solver).items() if not is_rate(value)}
+            if type(solver) in PORTABLE
+            else None
+        )
+        self._notes = describe(loop, inputs) | {"sizes": sizes}
         self._witness: Any = None  # an early (x, value, draw), by which to know the function again
         self._unsaved: tuple[Run, Result] | None = None
         self._due = 0.0
@@ -69,6 +78,7 @@ class Checkpoint:
 
     def _read(self, fresh: Run) -> Run:
         result, notes, private = storage.read(self._path)
+        xp = namespace(fresh.nit)
         if notes is None:
             raise ValueError(
                 f"{self._path} is a saved result, not a checkpoint. Pass its x as x0, with a new path."
@@ -98,38 +108,39 @@ class Checkpoint:
                 self._refuse(["values of fun"])
         self._witness = private["witness"]
 
-        state = _restored(_private(fresh), private["state"])
+        # With the same settings, the lanes may still differ: the device and the engine choose their number.
+        any_width = self._notes["sizes"] is not None and notes.get("sizes") == self._notes["sizes"]
+        state = _restored(_private(fresh), private["state"], any_width)
         if (
             state is None
             or notes["solver"] != self._notes["solver"]
-            or values.shape != fresh.state.values.shape
+            or not (any_width or values.shape == fresh.state.values.shape)
         ):
             warnings.warn(
                 f"{self._path} was written by {notes['solver'][0]} with other sizes or another state. "
                 "The search starts again from its best point, and keeps its counts and history.",
                 stacklevel=6,
             )
-            state = jax.jit(self._begun_again)(self._inputs, tally, population, values, private["draw"])
+            state = self._begun_again(xp, *jax.tree.map(xp.asarray, (tally, Points(population, values))))
         else:
             state = state._replace(tally=tally, population=population, values=values)
             if notes["rates"] != self._notes["rates"]:  # its stopping test has to be met anew
                 state = state._replace(status=np.int32(Status.RUNNING))
         run = Run(state, result.nit, result.history, private["kept"], private["draw"])
-        return on_every_device(self._loop.mesh, jax.tree.map(jnp.asarray, run))
+        return on_every_device(self._loop.mesh, jax.tree.map(xp.asarray, run))
 
-    def _begun_again(self, inputs: Inputs, tally: Tally, population: Any, values: Any, draw: Any) -> State:
-        """A fresh state whose guess is the best point. A solver with `_adopt` takes the population too."""
-        state = self._loop.start(inputs._replace(box=inputs.box._replace(guess=tally.x))).state
-        state = state._replace(tally=tally.merge(jax.tree.map(lambda leaf: leaf[None], state.tally)))
-        if not hasattr(self._loop.solver(inputs), "_adopt"):
-            return state
+    def _begun_again(self, xp: Any, tally: Tally, saved: Points) -> State:
+        """A fresh state whose guess is the best point. The default solver takes the population too."""
 
-        def adopt(inputs: Inputs, draw: Any, state: State, *saved: Any) -> State:
-            solver: Any = self._loop.solver(inputs)
-            adopted = solver._adopt(self._loop.objective(inputs, draw), state, *saved)
-            return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), adopted, state)
+        def begin(inputs: Inputs, tally: Tally, saved: Points) -> State:
+            state = self._loop.bound(Call.start)(
+                inputs._replace(box=inputs.box._replace(guess=tally.x))
+            ).state
+            state = state._replace(tally=tally.merge(jax.tree.map(lambda leaf: leaf[None], state.tally)))
+            return with_population(state, saved) if isinstance(self._loop.solver(inputs), Memetic) else state
 
-        return self._loop._on_mesh(adopt)(inputs, draw, state, population, values)
+        with np.errstate(all="ignore"):
+            return (begin if xp is np else jax.jit(begin))(self._inputs, tally, saved)
 
     def _refuse(self, changed: list[str]) -> None:
         raise ValueError(
@@ -156,14 +167,14 @@ def _by_name(tree: PyTree) -> dict[str, Any]:
     return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
 
 
-def _restored(fresh: PyTree, saved: dict[str, Any] | list[Any]) -> PyTree:
+def _restored(fresh: PyTree, saved: dict[str, Any] | list[Any], any_width: bool) -> PyTree:
     """The saved leaves in the structure of `fresh`, or None if their names, shapes or dtypes differ."""
     wanted = _by_name(fresh)
     if isinstance(saved, list):  # version 1 stored them in order
         saved = dict(zip(wanted, saved, strict=True)) if len(saved) == len(wanted) else {}
 
     def types(leaves: dict[str, Any]) -> dict[str, Any]:
-        return {name: (leaf.shape, str(leaf.dtype)) for name, leaf in leaves.items()}
+        return {name: (leaf.shape[any_width:], str(leaf.dtype)) for name, leaf in leaves.items()}
 
     if types(saved) != types(wanted):
         return None

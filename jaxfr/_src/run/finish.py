@@ -2,17 +2,22 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfr._src.engine import host, pointwise
+from jaxfr._src.engine.arrays import Array, namespace, take
 from jaxfr._src.engine.model import CACHED_FUNCTIONS, Model
-from jaxfr._src.fitting.uncertainty import with_uncertainties
-from jaxfr._src.implicit.active import active_set
+from jaxfr._src.fitting.uncertainty import Fit, fit_at, with_uncertainties
+from jaxfr._src.implicit.active import Active, active_set
 from jaxfr._src.implicit.derivative import differentiable
 from jaxfr._src.io.result import Result
+from jaxfr._src.problem.box import Box
 from jaxfr._src.run.batch import batchable
 from jaxfr._src.run.loop import Ending, Inputs, Loop
 from jaxfr._src.solver import Status
@@ -27,41 +32,70 @@ def traced_solve(loop: Loop) -> Callable[[Inputs], Result]:
 
 @functools.lru_cache(CACHED_FUNCTIONS)
 def finisher(loop: Loop) -> Callable[[Inputs, Ending], Result]:
-    """For an untraced run, which needs no derivatives."""
+    """For an untraced run of the xla engine, which needs no derivatives."""
     if not loop.final_evals:
         return lambda inputs, ending: ending.result
     return jax.jit(lambda inputs, ending: _finish(loop, inputs, ending))
 
 
+def finish_on_host(loop: Loop, inputs: Inputs, ending: Ending) -> Result:
+    if not loop.final_evals:
+        return in_jax(ending.result)
+    model, result = loop.model, jax.tree.map(np.asarray, ending.result)
+    with np.errstate(all="ignore"):
+        box, x = inputs.box.closed(), model.layout.flatten(result.x, np)
+        call = model, box, inputs.data, loop.noise(inputs, ending.draw)
+        linear, fit = take(host.in_blocks(_at_the_end, *call, x[None], 1), 0)
+        active = None if linear is None else active_set(box, x, linear)
+        multipliers = None if active is None else np.where(_has_point(result), active.multipliers, 0)
+        return in_jax(_completed(loop, result, box, x, multipliers, active, fit))
+
+
+def in_jax(result: Result) -> Result:
+    return jax.device_put(result) if namespace(result.status) is np else result
+
+
+def _at_the_end(model: Model, *arguments: Any) -> tuple[pointwise.Linear | None, Fit | None]:
+    linear = pointwise.linear(model, *arguments).derivatives if model.constrained else None
+    return linear, None if model.parts.squares is None else fit_at(model, *arguments)
+
+
 def _finish(loop: Loop, inputs: Inputs, ending: Ending) -> Result:
     model, result, noise = loop.model, ending.result, loop.noise(inputs, ending.draw)
-    box, data = jax.lax.stop_gradient((inputs.box, inputs.data))
-    ran, z, active = result.status != Status.BAD_INPUT, model.layout.flatten(result.x), None
-    found = ran & jnp.isfinite(result.fun) & (result.status != Status.INFEASIBLE)
+    box, data = jax.lax.stop_gradient((inputs.box.closed(), inputs.data))
+    z, found, active = model.layout.flatten(result.x), _has_point(result), None
     if model.constrained:
-        active = active_set(model, box.closed(), data, noise, z)
+        active = active_set(box, z, pointwise.linear(model, box, data, noise, z).derivatives)
         z = jnp.concatenate([z, jnp.where(found, active.multipliers, 0)])
 
     solution, context = (z, result.fun, result.aux), (noise, found, active)
     z, fun, aux = differentiable(model, loop.chunk_size, inputs.data, inputs.box, solution, context)
     x, multipliers = jnp.split(z, [model.layout.size])
-    spent = ran.astype(jnp.int32) * loop.final_evals
+    result = dataclasses.replace(result, x=model.layout.unflatten(x), fun=fun, aux=aux)
+    fit = None if model.parts.squares is None else fit_at(model, box, inputs.data, noise, x)
+    return _completed(loop, result, box, x, multipliers, active, fit)
+
+
+def _has_point(result: Result) -> Array:
+    return (result.status != Status.BAD_INPUT) & (result.status != Status.INFEASIBLE) & (result.fun < np.inf)
+
+
+def _completed(
+    loop: Loop, result: Result, box: Box, x: Array, multipliers: Any, active: Active | None, fit: Fit | None
+) -> Result:
+    model, ran = loop.model, (result.status != Status.BAD_INPUT).astype(np.int32)
+    derivatives = 0 if model.differences else loop.final_evals - model.probed
     result = dataclasses.replace(
-        result,
-        x=model.layout.unflatten(x),
-        fun=fun,
-        aux=aux,
-        multipliers=_for_each_constraint(model, multipliers),
-        nfev=result.nfev + spent,
-        njev=result.njev + (0 if model.differences else spent),
+        result, nfev=result.nfev + ran * loop.final_evals, njev=result.njev + ran * derivatives
     )
-    if model.parts.squares is None:
+    if active is not None:
+        shapes = [limits.values.shape for limits in model.parts.constraints]
+        pieces = namespace(x).split(
+            multipliers, np.cumsum([math.prod(shape) for shape in shapes[:-1]], dtype=int)
+        )
+        each = [piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=True)]
+        result = dataclasses.replace(result, multipliers=each)
+    if fit is None:
         return result
     tangent = None if active is None else active.jacobian
-    return with_uncertainties(result, model, box.closed(), inputs.data, noise, x, tangent, found)
-
-
-def _for_each_constraint(model: Model, multipliers: jax.Array) -> list[jax.Array] | None:
-    shapes = [limits.values.shape for limits in model.parts.constraints]
-    pieces = jnp.split(multipliers, np.cumsum([int(np.prod(shape)) for shape in shapes], dtype=int))
-    return [piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=False)] or None
+    return with_uncertainties(result, model.layout, box, x, fit, tangent, _has_point(result))

@@ -1,7 +1,7 @@
-"""The loop that drives every solver, with all its stopping tests. Everything here is traceable."""
+"""The loop that drives every solver, with all its stopping tests. It runs in the namespace of its inputs."""
 
 import dataclasses
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,18 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxfr._src.engine.keys import typed_key
+from jaxfr._src.engine.arrays import Array, finite_or, when, while_loop
+from jaxfr._src.engine.keys import folded, typed_key
 from jaxfr._src.engine.model import Data, Model
 from jaxfr._src.engine.objective import Objective
 from jaxfr._src.engine.tally import Tally
 from jaxfr._src.io.result import History, Minima, Result
+from jaxfr._src.memetic.solver import Memetic
 from jaxfr._src.problem.box import Box
 from jaxfr._src.problem.causes import Cause
 from jaxfr._src.problem.feasibility import feasible_only
+from jaxfr._src.search.multistart import Multistart
 from jaxfr._src.solver import Solver, State, Status
-from jaxfr._src.trees import combine, when
+from jaxfr._src.trees import combine
 
 MOST_EVALS = 2**31 - 1  # counts are int32
+PORTABLE = (Memetic, Multistart)  # the solvers that are written for both engines; a subclass may not be
 
 
 class Inputs(NamedTuple):
@@ -36,35 +40,35 @@ class Inputs(NamedTuple):
 
 
 class Run(NamedTuple):
-    """All that is needed to carry a run on."""
+    """All that is needed to carry a run on, under either engine."""
 
     state: State
-    nit: jax.Array
+    nit: Array
     history: History
-    kept: jax.Array  # how many entries of the history are final
-    draw: jax.Array  # which noise draw is in force
+    kept: Array  # how many entries of the history are final
+    draw: Array  # which noise draw is in force
 
 
 class Ending(NamedTuple):
     result: Result
-    draw: jax.Array
+    draw: Array
 
 
 @dataclasses.dataclass(frozen=True)
 class Loop:
-    """The part of a call that is compiled in, and the functions that run it."""
+    """The part of a call that is compiled in."""
 
     model: Model
     solver_static: Hashable
     chunk_size: int | None
     mesh: Mesh | None
-    opening: bool = False  # take only the steps that the solver's `_opening` covers
+    wide: bool = False  # whether it runs on a GPU or TPU
 
     @property
     def final_evals(self) -> int:
-        """The evaluations at the best point that give its multipliers, and a fit's uncertainties."""
+        """The evaluations at the best point that give multipliers and uncertainties, and a probe's."""
         each = 2 * self.model.layout.size + 1 if self.model.differences else 1
-        return each * (self.model.constrained + (self.model.parts.squares is not None))
+        return each * (self.model.constrained + (self.model.parts.squares is not None)) + self.model.probed
 
     @property
     def reserve(self) -> int:
@@ -72,130 +76,97 @@ class Loop:
         return self.final_evals + self.model.stochastic
 
     def solver(self, inputs: Inputs) -> Solver:
-        dtype = self.model.layout.dtype
-        rates = [
-            jnp.asarray(rate, dtype) if jnp.issubdtype(jax.typeof(rate).dtype, jnp.floating) else rate
-            for rate in inputs.rates
-        ]
-        solver = combine(rates, self.solver_static)
-        return solver._opening() if self.opening else solver
+        def cast(rate: Any) -> Any:
+            rate = inputs.box.xp.asarray(rate)
+            return rate.astype(self.model.layout.dtype) if rate.dtype.kind == "f" else rate
+
+        return combine(list(map(cast, inputs.rates)), self.solver_static)
 
     def noise(self, inputs: Inputs, draw: Any) -> jax.Array | None:
         """The key that fun gets. Draws count down from the top, so they never meet a step's key."""
         return jax.random.fold_in(typed_key(inputs.key), ~jnp.uint32(draw)) if self.model.stochastic else None
 
     def objective(self, inputs: Inputs, draw: Any = 0) -> Objective:
-        noise = self.noise(inputs, draw)
         axes, devices = (tuple(self.mesh.axis_names), self.mesh.size) if self.mesh else ((), 1)
-        box = inputs.box.closed()
-        return Objective(box, inputs.data, noise, inputs.target, self.model, self.chunk_size, axes, devices)
+        call = inputs.box.closed(), inputs.data, self.noise(inputs, draw), inputs.target
+        return Objective(*call, self.model, self.chunk_size, axes, devices, self.wide)
 
-    def start(self, inputs: Inputs) -> Run:
-        return self._on_mesh(self._start)(inputs)
+    def bound(self, method: Callable[..., Any]) -> Callable[..., Any]:
+        """A method of `Call` as a function of the inputs and its arguments.
 
-    def advance(self, inputs: Inputs, run: Run, until: Any) -> tuple[Run, Result]:
-        """Step until the run ends or `nit` reaches `until`."""
-        return self._on_mesh(self._advance)(inputs, run, until)
+        On a mesh every device holds the whole state, and `Objective` shares out the evaluations.
+        """
 
-    def solve(self, inputs: Inputs) -> Ending:
-        return self.ending(inputs, self.advance(inputs, self.start(inputs), np.int32(MOST_EVALS))[0])
+        def function(inputs: Inputs, *arguments: Any) -> Any:
+            return method(Call(self, inputs), *arguments)
 
-    def step(self, inputs: Inputs, run: Run, number: jax.Array) -> Run:
-        """Take step `number`, which is `run.nit` + 1. A batch passes one number for all its members."""
-        return self._on_mesh(self._step)(inputs, run, number)
-
-    def has_opening(self, inputs: Inputs) -> bool:
-        return hasattr(combine(inputs.rates, self.solver_static), "_opening")
-
-    def is_opening(self, inputs: Inputs, run: Run) -> Any:
-        return self.has_opening(inputs) and combine(inputs.rates, self.solver_static)._is_opening(run.state)
-
-    def goes_on(self, inputs: Inputs, run: Run) -> jax.Array:
-        covered = self.is_opening(inputs, run) if self.opening else True
-        return (_cause(inputs) == Cause.NONE) & covered & (self._status(inputs, run) == Status.RUNNING)
-
-    def ending(self, inputs: Inputs, run: Run) -> Ending:
-        return Ending(self._result(inputs, run), run.draw)
-
-    def _on_mesh(self, function: Any) -> Any:
-        """Every device holds the whole state; `Objective` shares out the evaluations."""
         if self.mesh is None:
             return function
         whole = PartitionSpec()
         return jax.shard_map(function, mesh=self.mesh, in_specs=whole, out_specs=whole, check_vma=False)
 
-    def _start(self, inputs: Inputs) -> Run:
-        state = _settled(self.solver(inputs).init(self.objective(inputs), _step_key(inputs, 0)))
-        zero = jnp.zeros((), jnp.int32)
+
+class Call:
+    """A loop and its inputs."""
+
+    def __init__(self, loop: Loop, inputs: Inputs) -> None:
+        self.loop, self.inputs, self.xp = loop, inputs, inputs.box.xp
+        self.solver, self.objective = loop.solver(inputs), loop.objective(inputs)
+        # Why the run cannot start, if it cannot. A bad box comes first, since other checks count on it.
+        cause = self.xp.where(self.xp.isnan(inputs.target), np.int32(Cause.NAN_TARGET), inputs.cause)
+        self.cause = self.xp.where(inputs.box.is_valid(), cause, np.int32(Cause.BAD_BOX))
+
+    def start(self) -> Run:
+        state, zero = (
+            self._settled(self.solver.init(self.objective, self._key(0))),
+            self.xp.zeros((), np.int32),
+        )
         return Run(state, zero, History.of(state.tally), zero, zero)
 
-    def _advance(self, inputs: Inputs, run: Run, until: jax.Array) -> tuple[Run, Result]:
-        run = jax.lax.while_loop(
-            lambda run: (run.nit < until) & self.goes_on(inputs, run),
-            lambda run: self._step(inputs, run, run.nit + 1),
+    def advance(self, run: Run, until: Any) -> tuple[Run, Result]:
+        """Step until the run ends or `nit` reaches `until`."""
+        run = while_loop(
+            self.xp,
+            lambda run: (run.nit < until) & self.goes_on(run),
+            lambda run: self.step(run, run.nit + 1),
             run,
         )
-        return run, self.ending(inputs, run).result
+        return run, self.ending(run).result
 
-    def _step(self, inputs: Inputs, run: Run, number: jax.Array) -> Run:
-        key = _step_key(inputs, number)
-        state = _settled(self.solver(inputs).step(self.objective(inputs, run.draw), run.state, key))
+    def solve(self) -> Ending:
+        run, result = self.advance(self.start(), np.int32(MOST_EVALS))
+        return Ending(result, run.draw)
+
+    def step(self, run: Run, number: Array) -> Run:
+        """Take step `number`, which is `run.nit` + 1. A batch passes one number for all its members."""
+        state = self._settled(self.solver.step(self._under(run.draw), run.state, self._key(number)))
         tally, draw = state.tally, run.draw
-        if self.model.stochastic:
+        if self.loop.model.stochastic:
             tally, draw = when(
-                jnp.logical_not(state.keep_noise), lambda now: self._redraw(inputs, *now), (tally, draw)
+                self.xp.logical_not(state.keep_noise), lambda now: self._redrawn(*now), (tally, draw)
             )
         return Run(state._replace(tally=tally), run.nit + 1, *run.history.record(run.kept, tally), draw)
 
-    def _redraw(self, inputs: Inputs, tally: Tally, draw: jax.Array) -> tuple[Tally, jax.Array]:
-        """Take new noise, and make the best point earn its place under it."""
-        tally = tally._replace(fun=jnp.full_like(tally.fun, jnp.inf))
-        objective = self.objective(inputs, draw + 1)
-        evaluate = objective._linearised if self.model.constrained else objective.values
-        return evaluate(tally, tally.x[None])[0], draw + 1
+    def next_evals(self, run: Run) -> Array:
+        return self.solver.evals(self.objective, run.state)
 
-    def _status(self, inputs: Inputs, run: Run) -> jax.Array:
-        objective, state = self.objective(inputs), run.state
-        needed = self.solver(inputs).evals(objective, state) + self.reserve
-        spent = needed > inputs.max_evals - state.tally.nfev
-        status = jnp.where(
-            spent & (state.status == Status.RUNNING), jnp.int32(Status.MAX_EVALS), state.status
-        )
-        return jnp.where(objective.reached_target(state.tally), jnp.int32(Status.TARGET), status)
+    def goes_on(self, run: Run) -> Array:
+        return (self.cause == Cause.NONE) & (self._status(run) == Status.RUNNING)
 
-    def _verdict(self, inputs: Inputs, run: Run, value: jax.Array) -> jax.Array:
-        """The status, corrected for endings that only look like success."""
-        status, tally = self._status(inputs, run), run.state.tally
-        ended = status != Status.RUNNING
-        for applies, code in (
-            ((status == Status.CONVERGED) & inputs.box.ran_away(tally.x), Status.UNBOUNDED),
-            (ended & ~jnp.isfinite(self._shown(tally.fun)), Status.INFEASIBLE),
-            (ended & ~jnp.isfinite(value), Status.NO_FINITE_VALUE),
-            ((ended & (tally.nfev == 0)) | (_cause(inputs) != Cause.NONE), Status.BAD_INPUT),
-        ):
-            status = jnp.where(applies, jnp.int32(code), status)
-        return status
-
-    def _shown(self, scores: jax.Array) -> jax.Array:
-        return feasible_only(scores) if self.model.constrained else scores
-
-    def _result(self, inputs: Inputs, run: Run) -> Result:
-        state, tally, unflatten = run.state, run.state.tally, self.model.layout.unflatten
-        aux, value, violation = tally.aux, tally.fun, jnp.zeros_like(tally.fun)
-        if self.model.constrained:
+    def ending(self, run: Run) -> Ending:
+        xp, state, tally, unflatten = self.xp, run.state, run.state.tally, self.loop.model.layout.unflatten
+        aux, value, violation = tally.aux, tally.fun, xp.zeros_like(tally.fun)
+        if self.loop.model.constrained:
             aux, outputs, violation = tally.aux
-            value = jnp.where(jnp.isfinite(outputs[0]), outputs[0], jnp.inf)
-        status, found = self._verdict(inputs, run, value), jnp.isfinite(self._shown(tally.fun))
+            value = finite_or(outputs[0], np.inf)
+        status, found = self._verdict(run, value), xp.isfinite(self._shown(tally.fun))
         minima = None
         if state.minima is not None:
             values = self._shown(state.minima[1])
-            minima = Minima(
-                unflatten(state.minima[0]), values, jnp.sum(jnp.isfinite(values), dtype=jnp.int32)
-            )
-        confirmations = 1 if state.confirmations is None else jnp.maximum(state.confirmations, 1)
-        cause = _cause(inputs)
-        never_ran = (status == Status.BAD_INPUT) & (cause == Cause.NONE)
-        return Result(
+            minima = Minima(unflatten(state.minima[0]), values, xp.isfinite(values).sum(dtype=np.int32))
+        confirmations = 1 if state.confirmations is None else xp.maximum(state.confirmations, 1)
+        never_ran = (status == Status.BAD_INPUT) & (self.cause == Cause.NONE)
+        result = Result(
             x=unflatten(tally.x),
             fun=value,
             success=(status == Status.CONVERGED) | (status == Status.TARGET),
@@ -205,28 +176,59 @@ class Loop:
             njev=tally.njev,
             bad_grads=tally.bad_grads,
             aux=aux,
-            population=unflatten(inputs.box.rounded(state.population)),
+            population=unflatten(self.inputs.box.rounded(state.population)),
             population_fun=self._shown(state.values),
             history=run.history._replace(fun=self._shown(run.history.fun)),
             minima=minima,
-            confirmations=jnp.where(found, confirmations, 0).astype(jnp.int32),
+            confirmations=xp.where(found, confirmations, 0).astype(np.int32),
             against_wall=found & (False if state.against_wall is None else state.against_wall),
             violation=violation,
-            cause=jnp.where(never_ran, np.int32(Cause.SMALL_BUDGET), cause),
+            differences=xp.ones((), bool) if self.loop.model.differences else None,
+            cause=xp.where(never_ran, np.int32(Cause.SMALL_BUDGET), self.cause),
         )
+        return Ending(result, run.draw)
 
+    def _key(self, step: Any) -> Array:
+        if type(self.solver) in PORTABLE:
+            return folded(self.inputs.key, step)
+        return jax.random.fold_in(typed_key(self.inputs.key), step)
 
-def _cause(inputs: Inputs) -> jax.Array:
-    """Why the run cannot start, if it cannot. A bad box comes first, since other checks count on it."""
-    cause = jnp.where(jnp.isnan(inputs.target), np.int32(Cause.NAN_TARGET), inputs.cause)
-    return jnp.where(inputs.box.is_valid(), cause, np.int32(Cause.BAD_BOX))
+    def _under(self, draw: Array) -> Objective:
+        if not self.loop.model.stochastic:
+            return self.objective
+        return dataclasses.replace(self.objective, _noise=self.loop.noise(self.inputs, draw))
 
+    def _redrawn(self, tally: Tally, draw: Array) -> tuple[Tally, Array]:
+        """Take new noise, and make the best point earn its place under it."""
+        tally, objective = tally._replace(fun=self.xp.full_like(tally.fun, np.inf)), self._under(draw + 1)
+        evaluate = objective._linearised if objective.constrained else objective.values
+        return evaluate(tally, tally.x[None])[0], draw + 1
 
-def _step_key(inputs: Inputs, step: Any) -> jax.Array:
-    return jax.random.fold_in(typed_key(inputs.key), step)
+    def _settled(self, state: State) -> State:
+        """Give every leaf a firm dtype, so that the first and later slices share one program."""
+        if self.xp is np:
+            return state
+        state = state._replace(status=jnp.asarray(state.status, jnp.int32))
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf, jax.typeof(leaf).dtype), state)
 
+    def _status(self, run: Run) -> Array:
+        xp, state = self.xp, run.state
+        spent = self.next_evals(run) + self.loop.reserve > self.inputs.max_evals - state.tally.nfev
+        status = xp.where(spent & (state.status == Status.RUNNING), np.int32(Status.MAX_EVALS), state.status)
+        return xp.where(self.objective.reached_target(state.tally), np.int32(Status.TARGET), status)
 
-def _settled(state: State) -> State:
-    """Give every leaf a firm dtype, so that the first and later slices share one program."""
-    state = state._replace(status=jnp.asarray(state.status, jnp.int32))
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jax.typeof(leaf).dtype), state)
+    def _verdict(self, run: Run, value: Array) -> Array:
+        """The status, corrected for endings that only look like success."""
+        xp, status, tally = self.xp, self._status(run), run.state.tally
+        ended = status != Status.RUNNING
+        for applies, code in (
+            ((status == Status.CONVERGED) & self.inputs.box.ran_away(tally.x), Status.UNBOUNDED),
+            (ended & ~xp.isfinite(self._shown(tally.fun)), Status.INFEASIBLE),
+            (ended & ~xp.isfinite(value), Status.NO_FINITE_VALUE),
+            ((ended & (tally.nfev == 0)) | (self.cause != Cause.NONE), Status.BAD_INPUT),
+        ):
+            status = xp.where(applies, np.int32(code), status)
+        return status
+
+    def _shown(self, scores: Array) -> Array:
+        return feasible_only(scores) if self.loop.model.constrained else scores

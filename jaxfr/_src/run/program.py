@@ -1,6 +1,5 @@
-"""The compiled forms of a loop, in a cache of bounded size."""
+"""The xla engine's compiled forms of a loop, in a cache of bounded size."""
 
-import dataclasses
 import functools
 import math
 import os
@@ -13,44 +12,34 @@ import numpy as np
 
 from jaxfr._src.engine.model import CACHED_FUNCTIONS
 from jaxfr._src.io.result import Result
-from jaxfr._src.run.loop import MOST_EVALS, Inputs, Loop, Run
+from jaxfr._src.run.loop import MOST_EVALS, Call, Inputs, Loop, Run
 
 Advance = Callable[[Run, int], tuple[Run, Result]]
 
 
 class Program:
-    """Owns its jitted functions, so that JAX frees their code when the cache drops it.
-
-    A solver may have an opening: first steps that need only a part of its code. That part is then
-    compiled on its own, and the whole only for a run that outlasts it.
-    """
+    """Owns its jitted functions, so that JAX frees their code when the cache drops it."""
 
     def __init__(self, loop: Loop) -> None:
         self.loop = loop
         self.seconds_per_step = math.inf  # as last measured; it sizes the first slice of a call
-        self.start: Callable[[Inputs], Run] = jax.jit(lambda inputs: loop.start(inputs))
-        self._stages = [_jitted(dataclasses.replace(loop, opening=opening)) for opening in (False, True)]
-        self._compiled: set[Any] = set()
-        self._fits = False
+        self.start: Callable[[Inputs], Run] = jax.jit(loop.bound(Call.start))
+        self._advance = jax.jit(loop.bound(Call.advance))
+        self._state_fits = self._step_fits = False
 
     def check_memory(self, inputs: Inputs) -> None:
         """Refuse a state too large for the device, before anything is compiled or allocated."""
-        if not self._fits:
+        if not self._state_fits:
             _refuse_beyond_memory(2 * _bytes(jax.eval_shape(self.start, inputs)))
-            self._fits = True
+            self._state_fits = True
 
     def stage(self, inputs: Inputs, run: Run) -> Advance:
-        """The compiled `advance(run, until)` that suits this run. It refuses a step too large for memory."""
-        advance = self._stages[bool(self.loop.is_opening(inputs, run))]
-        if advance not in self._compiled:
-            usage = advance.lower(inputs, run, np.int32(0)).compile().memory_analysis()
+        """The compiled `advance(run, until)`. It refuses a step too large for memory."""
+        if not self._step_fits:
+            usage = self._advance.lower(inputs, run, np.int32(0)).compile().memory_analysis()
             _refuse_beyond_memory(0 if usage is None else usage.temp_size_in_bytes)
-            self._compiled.add(advance)
-        return lambda run, until: advance(inputs, run, np.int32(min(until, MOST_EVALS)))
-
-
-def _jitted(loop: Loop) -> Any:
-    return jax.jit(lambda *arguments: loop.advance(*arguments))
+            self._step_fits = True
+        return lambda run, until: self._advance(inputs, run, np.int32(min(until, MOST_EVALS)))
 
 
 def _bytes(tree: Any) -> int:

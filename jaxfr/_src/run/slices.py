@@ -1,4 +1,4 @@
-"""An untraced call runs the compiled loop in slices, between which Python can act."""
+"""An untraced call runs its loop in slices, between which Python can act."""
 
 import contextlib
 import dataclasses
@@ -8,12 +8,14 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import jax
 import numpy as np
 
+from jaxfr._src.engine.arrays import namespace
 from jaxfr._src.io.result import Result
 from jaxfr._src.run.checkpoint import Checkpoint
+from jaxfr._src.run.engines import Host
 from jaxfr._src.run.failure import advance_or_explain
+from jaxfr._src.run.finish import in_jax
 from jaxfr._src.run.loop import MOST_EVALS, Ending, Inputs
 from jaxfr._src.run.processes import from_everyone, is_leader
 from jaxfr._src.run.program import Program
@@ -35,34 +37,34 @@ class Watch:
         return [name for name, value in vars(self).items() if value is not None and value is not False]
 
 
-def run_in_slices(program: Program, inputs: Inputs, watch: Watch, check: Callable[[], None]) -> Ending:
+def run_in_slices(engine: Host | Program, inputs: Inputs, watch: Watch, check: Callable[[], None]) -> Ending:
     """Carry a run to its end. `check` raises whatever went wrong on the host during a slice."""
-    mesh, run, nit = program.loop.mesh, program.start(inputs), 0
-    checkpoint = None if watch.checkpoint is None else Checkpoint(watch.checkpoint, program.loop, inputs)
+    mesh, run, nit = engine.loop.mesh, engine.start(inputs), 0
+    checkpoint = None if watch.checkpoint is None else Checkpoint(watch.checkpoint, engine.loop, inputs)
     if checkpoint:
         run = checkpoint.resume(run)
         nit = int(run.nit)
     deadline = time.monotonic() + (math.inf if watch.max_seconds is None else watch.max_seconds)
     # A fresh checkpoint is written after one step, so that a failure to write shows at once.
-    steps = 1 if watch.asked_for() or mesh else _steps_for(SLICE_SECONDS, program.seconds_per_step)
+    steps = 1 if watch.asked_for() or mesh else _steps_for(SLICE_SECONDS, engine.seconds_per_step)
     with _progress_bar(watch.progress and is_leader(mesh), int(inputs.max_evals)) as show:
         try:
             while True:
-                asked, advance, began = time.monotonic(), program.stage(inputs, run), time.monotonic()
+                asked, advance, began = time.monotonic(), engine.stage(inputs, run), time.monotonic()
                 deadline += began - asked  # compiling does not count
                 run, result = advance_or_explain(advance, run, nit, steps, check)
                 status, before, nit = int(np.asarray(result.status)), nit, int(np.asarray(result.nit))
                 now = time.monotonic()
                 if nit > before:
-                    program.seconds_per_step = (now - began) / (nit - before)
+                    engine.seconds_per_step = (now - began) / (nit - before)
                 if checkpoint:
                     checkpoint.offer(run, result)
                 show(result)
                 stop = Status.MAX_SECONDS if now >= deadline else Status.RUNNING
-                if watch.callback and _asks_to_stop(watch.callback, result):
+                if watch.callback and _asks_to_stop(watch.callback, in_jax(result)):
                     stop = Status.CALLBACK
                 wanted = min(
-                    16 * steps, _steps_for(min(SLICE_SECONDS, deadline - now), program.seconds_per_step)
+                    16 * steps, _steps_for(min(SLICE_SECONDS, deadline - now), engine.seconds_per_step)
                 )
                 steps, stop = from_everyone(mesh, 1 if watch.callback else wanted, stop).max(axis=0).tolist()
                 if status != Status.RUNNING:
@@ -77,7 +79,7 @@ def run_in_slices(program: Program, inputs: Inputs, watch: Watch, check: Callabl
 def _stopped(result: Result, reason: int) -> Result:
     if not np.isfinite(result.history.fun[-1]):
         reason = Status.INFEASIBLE if np.isfinite(result.fun) else Status.NO_FINITE_VALUE
-    return dataclasses.replace(result, status=jax.numpy.full_like(result.status, reason))
+    return dataclasses.replace(result, status=namespace(result.status).full_like(result.status, reason))
 
 
 def _steps_for(seconds: float, seconds_per_step: float) -> int:

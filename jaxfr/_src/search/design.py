@@ -1,17 +1,13 @@
-"""Fresh starts, which owe nothing to what has been found: random ones, and the winners of heats.
-
-A heat is an even design, shifted at random and screened by value alone. Its points depend only on
-the key and the box, so members of a batch that share those also share the model's values there.
-"""
+"""Fresh starts, which owe nothing to what has been found: random points, and even designs."""
 
 import functools
+import itertools
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
+from jaxfr._src.engine.arrays import Array, possibly, stored
+from jaxfr._src.engine.keys import uniform
 from jaxfr._src.engine.objective import Objective
-from jaxfr._src.engine.tally import Tally
 from jaxfr._src.problem.box import Box
 
 LOG_SHARE = 0.5  # of starts are log-uniform where a range spans decades, since either scale may be meant
@@ -22,52 +18,50 @@ REACH_GROWTH, MOST_GROWTHS = 4, 10  # and this much further on each of the first
 EXTRAS = 2  # a start takes two uniform numbers beyond its coordinates: for its scale and its reach
 
 
-def uniforms(key: jax.Array, rows: int, objective: Objective, extras: int = EXTRAS) -> jax.Array:
-    """Shape (rows, n + extras). One flat float32 draw compiles three times as fast as any other."""
-    flat = jax.random.uniform(key, (rows * (objective.n + extras),), jnp.float32)
-    return jax.lax.optimization_barrier(flat).reshape(rows, -1).astype(objective.dtype)
+def uniforms(key: Array, rows: int, objective: Objective, extras: int = EXTRAS) -> Array:
+    return uniform(key, (rows, objective.n + extras), objective.dtype)
 
 
-def reach(objective: Objective, restarts: jax.Array) -> jax.Array | float:
+def reach(objective: Objective, restarts: Array) -> Array | float:
     """A box with no guess has no open side, so its designs need not depend on the search's progress."""
     if objective.box.guess is None:
         return FIRST_REACH
-    return FIRST_REACH * REACH_GROWTH ** jnp.minimum(restarts, MOST_GROWTHS).astype(objective.dtype)
+    return FIRST_REACH * REACH_GROWTH ** objective._xp.minimum(restarts, MOST_GROWTHS).astype(objective.dtype)
 
 
-def place(box: Box, u: jax.Array, reach: jax.Array | float = FIRST_REACH) -> jax.Array:
+def place(box: Box, u: Array, reach: Array | float = FIRST_REACH) -> Array:
     """The points of the box for rows of n + EXTRAS uniform numbers."""
-    fraction, scale, growth = u[..., :-EXTRAS], u[..., -2:-1], reach ** u[..., -1:]
-    lower, upper = box.region(growth)
-    near, far = jnp.where(lower >= 0, lower, upper), jnp.where(lower >= 0, upper, lower)
-    by_log = jnp.where(near == 0, scale < LOG_SHARE_FROM_ZERO, (scale < LOG_SHARE) & (box.log_range != 0))
-    log_ratio = jnp.log(jnp.where(near == 0, SMALLEST_FROM_ZERO, near / far))
-    x = jnp.where(by_log, far * jnp.exp(fraction * log_ratio), box.between(lower, upper, fraction))
-    return box.rounded(box.clip(x))
+    xp, fraction, scale = box.xp, u[..., :-EXTRAS], u[..., -2:-1]
+    lower, upper = box.region(1.0 if box.guess is None else reach ** u[..., -1:])
+    near, far = xp.where(lower >= 0, lower, upper), xp.where(lower >= 0, upper, lower)
+    x = box.between(lower, upper, fraction)
+    if possibly(
+        by_log := xp.where(near == 0, scale < LOG_SHARE_FROM_ZERO, (scale < LOG_SHARE) & (box.log_range != 0))
+    ):
+        x = xp.where(
+            by_log, far * xp.exp(fraction * xp.log(xp.where(near == 0, SMALLEST_FROM_ZERO, near / far))), x
+        )
+    return stored(box.rounded(box.clip(x)))
 
 
-def screen(
-    objective: Objective, tally: Tally, shifts: jax.Array, size: int, reach: jax.Array | float = FIRST_REACH
-) -> tuple[Tally, jax.Array]:
-    """Run a heat of `size` points, a prime number, for each row of `shifts`. Returns the winners."""
-    u = _lattice(size, shifts.shape[1]).astype(shifts.dtype) + shifts[:, None]
-    points = jax.lax.optimization_barrier(place(objective.box, u - jnp.floor(u), reach))
-    tally, values = objective.values(tally, points.reshape(-1, objective.n))
-    return tally, points[np.arange(len(points)), jnp.argmin(values.reshape(-1, size), axis=1)]
+def lattices(shifts: Array, size: int) -> Array:
+    """An even design of `size` points in the unit cube for each row of `shifts`."""
+    return (_lattice(size, shifts.shape[1]).astype(shifts.dtype) + shifts[:, None]) % 1
 
 
 @functools.lru_cache(32)
 def _lattice(size: int, dimensions: int) -> np.ndarray:
-    """The Korobov lattice in the unit cube whose nearest points are furthest apart.
+    """The first points of a Korobov lattice, whose leading coordinates keep its points furthest apart.
 
     It covers as evenly as a Sobol design, without the second that importing `scipy.stats` takes.
     """
-    multiples = np.arange(size)[:, None]
+    prime = next(p for p in itertools.count(size) if all(p % factor for factor in range(2, p)))
+    multiples = np.arange(prime)[:, None]
 
     def points(base: int) -> np.ndarray:
-        return multiples * np.array([pow(base, power, size) for power in range(dimensions)]) % size / size
+        return multiples * np.array([pow(base, power, prime) for power in range(dimensions)]) % prime / prime
 
     def spacing(lattice: np.ndarray) -> float:
-        return np.sum(np.minimum(lattice, 1 - lattice)[1:] ** 2, axis=1).min()
+        return np.log(np.cumsum(np.minimum(lattice, 1 - lattice)[1:] ** 2, axis=1).min(axis=0)).sum()
 
-    return max(map(points, range(2, size // 2)), key=spacing)
+    return max(map(points, range(2, prime // 2 + 1)), key=spacing)[:size]

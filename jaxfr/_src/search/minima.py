@@ -2,51 +2,62 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
+from jaxfr._src.engine.arrays import Array, concatenate, namespace, take
 from jaxfr._src.problem.box import Box
-from jaxfr._src.trees import take
 
 SAME_DEPTH = 1e-5  # of the gap to the best: ten times the precision of a descent that trails
 
 
 class Points(NamedTuple):
-    x: jax.Array  # (m, n)
-    value: jax.Array  # (m,); inf for an empty place
+    x: Array  # (m, n)
+    value: Array  # (m,); inf for an empty place
 
     @staticmethod
-    def empty(count: int, x: jax.Array) -> "Points":
-        return Points(jnp.broadcast_to(x, (count, len(x))), jnp.full(count, jnp.inf, x.dtype))
+    def empty(count: int, x: Array) -> "Points":
+        xp = namespace(x)
+        return Points(xp.broadcast_to(x, (count, len(x))), xp.full(count, np.inf, x.dtype))
+
+    def best(self) -> "Points":
+        return take(self, self.value.argmin())
 
 
-def rounding(value: jax.Array) -> jax.Array:
+def rounding(value: Array) -> Array:
     """How far apart rounding can leave two descents that end at this value."""
-    return jnp.finfo(value.dtype).eps ** 0.6 * jnp.abs(value)
+    return np.finfo(value.dtype).eps ** 0.6 * abs(value)
 
 
-def same_depth(mine: jax.Array, theirs: jax.Array, best: jax.Array, margin: jax.Array | float) -> jax.Array:
+def same_depth(mine: Array, theirs: Array, best: Array, margin: Array | float) -> Array:
     """Which of the values `mine` equal which of `theirs`, as symmetric copies of a minimum do."""
     tie = margin + rounding(theirs) + SAME_DEPTH * (theirs - best)
-    return (jnp.abs(mine[:, None] - theirs) <= tie) & jnp.isfinite(theirs)
+    return (abs(mine[:, None] - theirs) <= tie) & (theirs < np.inf)
 
 
 def merge(
-    box: Box, minima: Points, new: Points, isolated: jax.Array, best: jax.Array, margin: jax.Array
-) -> tuple[Points, jax.Array, jax.Array]:
+    box: Box, minima: Points, new: Points, isolated: Array, best: Array, margin: Array
+) -> tuple[Points, Array, Array]:
     """The best distinct points of both, in order.
 
-    A newcomer as deep as another point may lie with it on one flat valley, so it is held back unless
+    A newcomer as deep as another point may lie with it on one flat valley, so it is kept out unless
     it is known to be `isolated`. Returns too which newcomers were, and that other point for each.
     """
-    keep = len(minima.value)
-    x, value = jax.tree.map(lambda *both: jnp.concatenate(both), minima, new)
+    xp, keep, (x, value) = box.xp, len(minima.value), concatenate(minima, new)
     earlier = np.tri(len(value), k=-1, dtype=bool)
-    together = box.same_place(x[:, None], x) & jnp.isfinite(value)
-    beaten = jnp.any(together & ((value < value[:, None]) | ((value == value[:, None]) & earlier)), axis=1)
+    together = coincide(box, x, x, value[:, None] + value < np.inf)
+    beaten = (together & ((value < value[:, None]) | ((value == value[:, None]) & earlier))).any(-1)
     twins = same_depth(new.value, value, best, margin) & earlier[keep:] & ~together[keep:]
-    doubtful = jnp.any(twins, axis=1) & ~isolated & ~jnp.any(together[keep:, :keep], axis=1) & ~beaten[keep:]
-    value = jnp.where(beaten | jnp.concatenate([np.zeros(keep, bool), doubtful]), jnp.inf, value)
-    merged = take(Points(x, value), jnp.argsort(value)[:keep])
-    return merged, doubtful & (new.value < merged.value[-1]), x[jnp.argmax(twins, axis=1)]
+    doubtful = twins.any(-1) & ~isolated & ~together[keep:, :keep].any(-1) & ~beaten[keep:]
+    value = xp.where(beaten | xp.concatenate([np.zeros(keep, bool), doubtful]), np.inf, value)
+    merged = take(Points(x, value), value.argsort(stable=True)[:keep])
+    return merged, doubtful & (new.value < merged.value[-1]), x[twins.argmax(-1)]
+
+
+def coincide(box: Box, these: Array, those: Array, wanted: Array) -> Array:
+    """Which of `these` points are in the same place as which of `those`, among the `wanted` pairs."""
+    if box.xp is not np:
+        return box.same_place(these[:, None], those) & wanted
+    rows, columns = wanted.nonzero()  # most lanes have not ended, and the host can pass them over
+    found = np.zeros_like(wanted)
+    found[rows, columns] = box.same_place(these[rows], those[columns])
+    return found

@@ -2,20 +2,22 @@
 
 import dataclasses
 
-import jax
-
+from jaxfr._src.engine.arrays import Array
+from jaxfr._src.engine.keys import key_words
 from jaxfr._src.engine.objective import Objective
-from jaxfr._src.search import design
+from jaxfr._src.search import design, screen
+from jaxfr._src.search.evidence import in_corner
 from jaxfr._src.search.minima import Points
-from jaxfr._src.search.rounds import Job, Rounds, Search
+from jaxfr._src.search.rounds import FRESH, Rounds, Search
 from jaxfr._src.settings import Settings, traced
 from jaxfr._src.solver import State
 
 LANES = 4  # one more than the hits wanted, so that most easy problems end with their first descents
 TICKS = 12  # in a round: a screened start needs one or two rounds
-HEAT = 127  # points screened for each start: about the work of one short descent
+SCREENED = 128  # points for each start: about the work of one short descent
 HITS = 3  # descents that must agree
 GIVE_UP = 256  # starts that find nothing lower, after which it stops though none agree
+GIVE_UP_IN_CORNER = 48  # where agreement means little, but the minimum often truly lies
 KEEP = 4  # distinct minima to return
 
 
@@ -40,24 +42,30 @@ class Multistart(Settings):
         self._check_rate("patience")
 
     def evals(self, objective: Objective, state: State | None) -> int:
-        return LANES * (HEAT + TICKS * objective.evals_per_gradient)
+        return LANES * (SCREENED + TICKS * objective.evals_per_gradient)
 
-    def init(self, objective: Objective, key: jax.Array) -> State:
+    def init(self, objective: Objective, key: Array) -> State:
         rounds = Rounds(objective)
         search = rounds.begin(LANES, KEEP)
         return rounds.state(objective.new_tally(), search, _positions(search), search, enough=False)
 
-    def step(self, objective: Objective, state: State, key: jax.Array) -> State:
-        rounds = Rounds(objective)
-        tally, starts = design.screen(objective, state.tally, design.uniforms(key, LANES, objective), HEAT)
-        search = rounds.refill(state.private, starts, Job.FRESH.value)
-        tally, search = rounds.descend(tally, search, TICKS)
+    def step(self, objective: Objective, state: State, key: Array) -> State:
+        objective = dataclasses.replace(objective, _block=LANES)
+        xp, rounds, shifts = (
+            objective._xp,
+            Rounds(objective),
+            design.uniforms(key_words(key), LANES, objective),
+        )
+        tally, starts = screen.by_value(objective, state.tally, shifts, SCREENED)
+        tally, search = rounds.descend(tally, rounds.refill(state.private, starts, FRESH), TICKS)
         population = _positions(search)
         search, _ = rounds.select(tally, search)
 
-        evidence = search.evidence
-        weight = evidence.weight(HITS) + (evidence.tries // GIVE_UP).astype(objective.dtype)
-        return rounds.state(tally, search, population, search, enough=weight >= self.patience)
+        corner, evidence = in_corner(objective.box, tally.x), search.evidence
+        evidence = evidence._replace(hits=xp.where(corner, 0, evidence.hits))
+        given_up = evidence.tries // xp.where(corner, GIVE_UP_IN_CORNER, GIVE_UP)
+        enough = evidence.weight(HITS) + given_up.astype(objective.dtype) >= self.patience
+        return rounds.state(tally, search, population, search, enough)._replace(confirmations=evidence.hits)
 
 
 def _positions(search: Search) -> Points:

@@ -1,0 +1,204 @@
+"""One source, two engines: what NumPy and JAX spell differently, and the control flow of each.
+
+The search is written over `xp`, the namespace of its arrays, with the lanes as their first axis. Given
+NumPy arrays it runs at once, on the host. Given JAX's it is traced, for XLA to compile.
+
+NumPy pays for each call, so code prefers methods (`a.sum(-1)`) and these helpers to its slower wrappers.
+It also makes float64 of float32 times int32, and of `where` between two Python floats: cast first.
+"""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+T = TypeVar("T")
+Array = Any  # NumPy's or JAX's
+
+ELIMINATED_UP_TO = 12  # unknowns: up to here, XLA's call of a library for each lane costs more than the sums
+_ON_HOST = (np.ndarray, np.generic)
+
+
+def namespace(array: Array) -> Any:
+    return np if isinstance(array, _ON_HOST) else jnp
+
+
+def possibly(mask: Array) -> bool:
+    """False if `mask` is known to be nowhere true, as only the host can know. It saves needless work."""
+    return not isinstance(mask, _ON_HOST) or bool(np.count_nonzero(mask))
+
+
+def select(condition: Array, if_true: T, if_false: T) -> T:
+    """`where` over two pytrees. A vector condition picks along the leading axis."""
+    xp = namespace(condition)
+    if xp is np and not condition.ndim:
+        return if_true if condition else if_false
+
+    def pick(a: Array, b: Array) -> Array:
+        trailing = max(getattr(a, "ndim", 0), getattr(b, "ndim", 0)) - condition.ndim
+        return xp.where(condition.reshape(condition.shape + (1,) * trailing), a, b)
+
+    return jax.tree.map(pick, if_true, if_false)
+
+
+def take(tree: T, index: Any) -> T:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def put(array: Array, index: Any, value: Array) -> Array:
+    """A copy of `array` with `value` at `index`."""
+    if not isinstance(array, _ON_HOST):
+        return array.at[index].set(value)
+    array = array.copy()
+    array[index] = value  # type: ignore[index]
+    return array
+
+
+def concatenate(*trees: T) -> T:
+    return jax.tree.map(lambda *parts: namespace(parts[0]).concatenate(parts), *trees)
+
+
+def when(condition: Array, update: Callable[[T], T], state: T) -> T:
+    """`update(state)` if `condition`, else `state`.
+
+    Under vmap `lax.cond` always runs its branch. This one is skipped when no member needs it.
+    """
+    if isinstance(condition, _ON_HOST):
+        return update(state) if condition else state
+    return jax.lax.cond(
+        _in_any_member(condition), lambda: select(condition, update(state), state), lambda: state
+    )
+
+
+@jax.custom_batching.custom_vmap
+def _in_any_member(condition: jax.Array) -> jax.Array:
+    return condition
+
+
+@_in_any_member.def_vmap
+def _over_members(size: int, batched: Any, condition: jax.Array) -> tuple[jax.Array, bool]:
+    return _in_any_member(jnp.any(condition)), False
+
+
+def while_loop(xp: Any, goes_on: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:
+    if xp is jnp:
+        return jax.lax.while_loop(goes_on, body, state)
+    while goes_on(state):
+        state = body(state)
+    return state
+
+
+def fold(xp: Any, body: Callable[[T, Any], tuple[T, Any]], state: T, rows: Any) -> tuple[T, Any]:
+    """`lax.scan`: carry `state` through the rows, and stack what each gives."""
+    if xp is jnp:
+        return jax.lax.scan(body, state, rows)
+    outputs = []
+    for index in range(len(jax.tree.leaves(rows)[0])):
+        state, output = body(state, take(rows, index))
+        outputs.append(output)
+    return state, jax.tree.map(lambda *each: np.array(each), *outputs)
+
+
+def stored(array: Array) -> Array:
+    """Make XLA keep this array, which it might otherwise compute again inside each use."""
+    return array if isinstance(array, _ON_HOST) else jax.lax.optimization_barrier(array)
+
+
+def constant(array: Array) -> Array:
+    """The same values, with no derivative."""
+    return array if isinstance(array, _ON_HOST) else jax.lax.stop_gradient(array)
+
+
+def clip(array: Array, low: Any, high: Any) -> Array:
+    xp = namespace(array)
+    return xp.minimum(xp.maximum(array, low), high)
+
+
+def finite_or(array: Array, fill: Any) -> Array:
+    xp = namespace(array)
+    return xp.where(xp.isfinite(array), array, fill)
+
+
+def dot(a: Array, b: Array) -> Array:
+    """The product of vectors on the last axis. For XLA it is a sum, which fuses with its neighbours."""
+    return np.vecdot(a, b) if isinstance(a, _ON_HOST) and isinstance(b, _ON_HOST) else (a * b).sum(-1)
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """In full precision on a GPU too."""
+    if isinstance(a, _ON_HOST) and isinstance(b, _ON_HOST):
+        return np.matmul(a, b)
+    return jnp.matmul(a, b, precision="highest")
+
+
+def matvec(matrix: Array, vector: Array) -> Array:
+    """Written as a sum it takes several times as long in a batch, and jaxlib 0.12 hoards memory."""
+    if isinstance(matrix, _ON_HOST) and isinstance(vector, _ON_HOST):
+        return np.matmul(matrix, vector[..., None])[..., 0]  # type: ignore[index]
+    return jnp.einsum("...ij,...j->...i", matrix, vector, precision="highest")
+
+
+def vecmat(vector: Array, matrix: Array) -> Array:
+    if isinstance(matrix, _ON_HOST) and isinstance(vector, _ON_HOST):
+        return np.matmul(vector[..., None, :], matrix)[..., 0, :]  # type: ignore[index]
+    return jnp.einsum("...i,...ij->...j", vector, matrix, precision="highest")
+
+
+def outer(a: Array, b: Array) -> Array:
+    return a[..., :, None] * b[..., None, :]
+
+
+def diagonal(matrices: Array) -> Array:
+    return matrices.diagonal(0, -2, -1)
+
+
+def largest(vectors: Array) -> Array:
+    """The largest absolute entry of each, or 1 if all are zero: what to divide by before squaring."""
+    size = abs(vectors).max(-1)
+    return namespace(size).where(size > 0, size, 1)
+
+
+def norm(vectors: Array) -> Array:
+    """The Euclidean norm of each, without overflow or underflow."""
+    size = largest(vectors)
+    scaled = vectors / size[..., None]
+    return size * namespace(size).sqrt(dot(scaled, scaled))
+
+
+def restricted(matrices: Array, free: Array, ridge: Array) -> Array:
+    """The matrices with `ridge` on their diagonals, and the identity's rows and columns where not `free`."""
+    xp, eye = namespace(matrices), np.eye(free.shape[-1], dtype=bool)
+    kept = xp.where(outer(free, free), matrices, 0)
+    return xp.where(eye, kept + xp.where(free, ridge, 1)[..., None], kept)
+
+
+def solve(matrices: Array, columns: Array) -> Array:
+    """A stack of linear systems. A singular one gets NaN or inf, and spoils no other."""
+    if not isinstance(matrices, _ON_HOST):
+        return jnp.linalg.solve(matrices, columns)
+    with contextlib.suppress(np.linalg.LinAlgError):
+        return np.linalg.solve(matrices, columns)
+    singular = (np.linalg.slogdet(matrices).sign == 0)[..., None, None]
+    eye = np.eye(columns.shape[-2], dtype=columns.dtype)
+    return np.where(singular, np.nan, np.linalg.solve(np.where(singular, eye, matrices), columns))
+
+
+def solve_positive(matrices: Array, columns: Array) -> Array:
+    """`solve`, for positive definite matrices, which need no pivoting."""
+    n = matrices.shape[-1]
+    if isinstance(matrices, _ON_HOST):
+        return solve(matrices, columns)
+    if n > ELIMINATED_UP_TO:
+        return jax.scipy.linalg.cho_solve(
+            (jnp.linalg.cholesky(matrices, symmetrize_input=False), True), columns
+        )
+
+    def eliminate(k: jax.Array, rows: jax.Array) -> jax.Array:
+        row, column = (jax.lax.dynamic_slice_in_dim(rows, k, 1, axis) for axis in (-2, -1))
+        pivot_row = row / jax.lax.dynamic_slice_in_dim(row, k, 1, -1)
+        return jnp.where(jnp.arange(n)[:, None] == k, pivot_row, rows - column * pivot_row)
+
+    return jax.lax.fori_loop(0, n, eliminate, jnp.concatenate([matrices, columns], axis=-1))[..., n:]

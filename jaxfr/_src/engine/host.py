@@ -1,0 +1,37 @@
+"""The host engine's only compiled code: the user's function and its derivatives, over a block of points."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxfr._src.engine.model import CACHED_FUNCTIONS, Data, Model
+from jaxfr._src.problem.box import Box
+from jaxfr._src.trees import PyTree
+
+FORMS = 3  # in which a run compiles fun: its value, its derivatives, and what the result needs at the end
+
+
+def in_blocks(
+    at_point: Callable[..., Any], model: Model, box: Box, data: Data, key: Any, points: np.ndarray, size: int
+) -> PyTree:
+    """Apply a function of `pointwise` to each point, and return NumPy arrays.
+
+    Each new shape compiles fun again, so points go `size` at a time where they can. None is added as
+    padding, which would run fun where nobody asked.
+    """
+    function = functools.partial(_compiled(at_point, model), box if model.needs_box else None, data, key)
+    if len(points) == size or len(points) % size:
+        return jax.tree.map(np.asarray, function(points))
+    blocks = [function(points[start : start + size]) for start in range(0, len(points), size)]
+    return jax.tree.map(lambda *parts: np.concatenate([np.asarray(part) for part in parts]), *blocks)
+
+
+@functools.lru_cache(FORMS * CACHED_FUNCTIONS)
+def _compiled(at_point: Callable[..., Any], model: Model) -> Callable[..., Any]:
+    def on_block(box: Box, data: Data, key: Any, points: jax.Array) -> PyTree:
+        return jax.vmap(lambda x: at_point(model, box, data, key, x))(points)
+
+    return jax.jit(on_block)

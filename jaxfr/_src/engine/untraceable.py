@@ -1,0 +1,126 @@
+"""Calling a function of the user's, which JAX may be unable to trace.
+
+Tracing always comes first. Where it fails in a plain call, the function is run once on numbers: a bug
+then raises its own error, and else its output shows what to expect of a callback.
+"""
+
+import contextlib
+import contextvars
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfr._src.engine.numpy_function import NumpyObjective
+from jaxfr._src.problem.box import Box
+from jaxfr._src.problem.layout import Layout, is_coordinate
+from jaxfr._src.trees import PyTree, as_array, combine, is_numeric, is_traced, partition
+
+# Of each range: off the centre, where symmetry often makes a function singular.
+EXAMPLE = (5**0.5 - 1) / 2
+
+
+@dataclasses.dataclass
+class _Trace:
+    layout: Layout
+    box: Box
+    falls_back: bool
+    outputs: dict[str, PyTree] = dataclasses.field(default_factory=dict)  # so that each is run only once
+
+    def example(self) -> PyTree:
+        """A point of the box, if the box is known."""
+        x = np.ones(self.layout.size)
+        if not is_traced(self.box):
+            box = self.box.closed()
+            x = box.at(EXAMPLE) if box.guess is None else box.guess
+        return self.layout.with_held(self.layout.unflatten(x))
+
+
+_tracing: contextvars.ContextVar[_Trace | None] = contextvars.ContextVar("tracing", default=None)
+
+
+@contextlib.contextmanager
+def tracing_on(layout: Layout, box: Box, falls_back: bool) -> Iterator[None]:
+    """If it `falls_back`, a function that fails in this block is called back, and not traced."""
+    token = _tracing.set(_Trace(layout, box, falls_back))
+    try:
+        yield
+    finally:
+        _tracing.reset(token)
+
+
+def _plainly(function: Callable[..., Any], *args: Any, **keywords: Any) -> Any:
+    return function(*args, **keywords)
+
+
+def called(
+    name: str, function: Any, x: PyTree, *args: Any, how: Callable[..., Any] = _plainly, **noise: Any
+) -> Any:
+    """`how(function, x, *args)`, by a callback if need be. `name` tells the functions of one call apart."""
+    trace = _tracing.get()
+    if isinstance(function, NumpyObjective) and function.size is None and name != "fun" and trace:
+        jac = functools.partial(how, function.jac) if callable(function.jac) else function.jac
+        return _called_back(trace, name, functools.partial(how, function.fun), jac, x, args)
+    try:
+        return how(function, x, *args, **noise)
+    except Exception as error:
+        if trace is None or not trace.falls_back or noise:
+            raise
+        failure = error
+    try:
+        return _called_back(trace, name, functools.partial(how, function), None, x, args)
+    except Exception:
+        if isinstance(failure, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
+            raise  # only now has it got as far as its bug
+    raise failure
+
+
+def _called_back(
+    trace: _Trace, name: str, function: Callable[..., Any], jac: Any, x: PyTree, args: tuple[Any, ...]
+) -> PyTree:
+    """Only x and the traced `args` cross over. The rest reach the function as the user gave them."""
+    coordinates, held = partition(x, is_coordinate)
+    traced, given = partition(args, is_traced) if is_traced(args) else ([], None)
+
+    def run(function: Callable[..., Any], coordinates: list[Any], *traced: Any) -> Any:
+        x = combine([np.array(leaf, float)[()] for leaf in coordinates], held)
+        return function(x, *(args if given is None else combine(list(traced), given)))
+
+    def flat(*arguments: Any) -> Any:
+        output = run(function, *arguments)
+        return (_flat(output[0]), output[1]) if jac is True else _flat(output)
+
+    if name not in trace.outputs:
+        stand_ins = [np.ones(leaf.shape, leaf.dtype) for leaf in traced]
+        with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
+            output = run(function, partition(trace.example(), is_coordinate)[0], *stand_ins)
+        trace.outputs[name] = jax.tree.map(as_array, output[0] if jac is True else output)
+    leaves, structure = jax.tree.flatten(example := trace.outputs[name])
+    if not leaves or not all(map(is_numeric, leaves)):
+        return example  # for the caller to refuse
+    callback = NumpyObjective(
+        flat, functools.partial(run, jac) if callable(jac) else jac, len(_flat(example))
+    )
+    callback.args, callback.probed = args if given is None else (), True
+    return structure.unflatten(_like(leaves, callback(coordinates, *traced)))
+
+
+def _flat(output: PyTree) -> np.ndarray:
+    leaves = [np.ravel(np.asarray(leaf)) for leaf in jax.tree.leaves(output)]
+    return np.concatenate(
+        [part for a in leaves for part in ((a.real, a.imag) if np.iscomplexobj(a) else (a,))]
+    )
+
+
+def _like(examples: list[Any], flat: jax.Array) -> Iterator[jax.Array]:
+    """The inverse of `_flat`. An int stays a float, since one branch may return 0 and another 0.5."""
+    for example in examples:
+        size = np.size(example) * (1 + np.iscomplexobj(example))
+        leaf, flat = flat[:size], flat[size:]
+        if np.iscomplexobj(example):
+            leaf = jax.lax.complex(*jnp.split(leaf, 2))
+        yield leaf.astype(bool if np.result_type(example) == bool else leaf.dtype).reshape(np.shape(example))
