@@ -1,3 +1,5 @@
+import pickle
+
 import jax
 import numpy as np
 import pytest
@@ -59,3 +61,10 @@ def test_mistakes():
         problems.get("rastrigen")
     with pytest.raises(ValueError, match="cannot be shifted"):
         problems.get("paviani", shift=0)
+
+
+def test_a_moved_problem_pickles():
+    problem = problems.get("rastrigin", 3, shift=0, rotate=1)
+    copy = pickle.loads(pickle.dumps(problem))
+    assert copy.fun(problem.upper) == problem.fun(problem.upper) > 0
+    assert jax.tree.structure(copy.fun) == jax.tree.structure(problem.fun)

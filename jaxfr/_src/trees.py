@@ -72,14 +72,6 @@ def is_key(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
-def as_array(leaf: Any) -> Any:
-    """The numbers of an object with `__array__`, such as a pandas Series. Any other leaf is left as it is."""
-    if is_numeric(leaf) or not hasattr(type(leaf), "__array__"):
-        return leaf
-    array = np.asarray(leaf)
-    return array if is_numeric(array) else leaf
-
-
 class ByIdentity:
     """Lets an unhashable object be part of a cache key."""
 

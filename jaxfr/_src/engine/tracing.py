@@ -9,9 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfr._src.engine.failures import HostFunction, noticing
+from jaxfr._src.engine.reuse import Computations
+from jaxfr._src.problem.box import Box
+from jaxfr._src.problem.data import as_array
 from jaxfr._src.problem.layout import Layout
 from jaxfr._src.problem.precision import loses_spread, may_have_lost_spread, warn_of_float32
-from jaxfr._src.trees import PyTree, as_array, combine, is_data, is_numeric, partition
+from jaxfr._src.trees import PyTree, combine, is_data, is_numeric, is_traced, partition
 
 USE_JAX = (
     "Write it with jax.numpy (jnp.where in place of `if`), or wrap the NumPy function with "
@@ -23,6 +26,8 @@ _NOT_TRACEABLE = (
     jax.errors.TracerIntegerConversionError,
 )
 _WANTS_THE_OBJECT = (TypeError, LookupError, AttributeError, ValueError)
+GOLDEN = (5**0.5 - 1) / 2  # its multiples, modulo 1, keep away from simple fractions and from each other
+_probes: Computations[Callable[..., Any]] = Computations(4)  # a loop of fits needs one
 
 
 class Trace(NamedTuple):
@@ -66,6 +71,9 @@ def trace(fun: Callable[..., Any], layout: Layout, args: Any, has_aux: bool, sto
 
 
 def _trace(numbers: list[Any], static: Any, layout: Layout, has_aux: bool, stochastic: bool) -> Trace:
+    # JAX remembers its cast of an array by the array's identity, even in the other precision.
+    numbers = [leaf.view() if isinstance(leaf, np.ndarray) else leaf for leaf in numbers]
+
     # JAX remembers a trace by the function's identity, so this must be a new function each time.
     def flat(x: jax.Array, numbers: list[Any], keywords: dict[str, Any]) -> tuple[jax.Array, PyTree]:
         fun, args = combine(numbers, static)
@@ -77,6 +85,20 @@ def _trace(numbers: list[Any], static: Any, layout: Layout, has_aux: bool, stoch
     with noticing() as on_host:
         closed, (_, aux) = jax.make_jaxpr(flat, return_shape=True)(x, numbers, keywords)
     return Trace(closed, numbers, aux, tuple(on_host))
+
+
+def value_inside(fun: Callable[..., Any], layout: Layout, box: Box, args: Any, stochastic: bool) -> Any:
+    """`fun` at one point of the box, at which no coordinate has a special value such as zero."""
+    closed, numbers, *_ = trace(fun, layout, args, False, stochastic)
+    jaxpr, shares = closed.jaxpr, (np.arange(1, layout.size + 1) * GOLDEN % 1).astype(layout.dtype)
+
+    def value(*inputs: Any) -> jax.Array:
+        box, consts, numbers = jax.lax.stop_gradient(inputs)
+        keys = [jax.random.key(0)] * stochastic
+        return jax.core.eval_jaxpr(jaxpr, consts, box.closed().at(shares), *numbers, *keys)[0]
+
+    found = _probes.find(closed, stochastic, 0, lambda _: jax.jit(value))(box, list(closed.consts), numbers)
+    return found if is_traced(found) else np.asarray(found)
 
 
 def _check_precision(tree: PyTree) -> None:

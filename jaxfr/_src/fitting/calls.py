@@ -9,12 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfr._src.engine.tracing import trace, value_inside
 from jaxfr._src.fitting.losses import LOSSES, poisson_deviance, sum_of_squares
 from jaxfr._src.fitting.observations import Observations, observe
 from jaxfr._src.io.result import Result
 from jaxfr._src.minimize import minimize_with
 from jaxfr._src.problem.box import make_box
 from jaxfr._src.problem.causes import Cause, Checks
+from jaxfr._src.problem.data import DATES, call_with_floats, has_dates, namespace
 from jaxfr._src.problem.parts import Parts
 from jaxfr._src.settings import real_number
 from jaxfr._src.trees import PyTree, is_numeric, is_traced
@@ -51,7 +53,7 @@ def least_squares(
     _check_model("residual", residual, loss, LOSSES, f_scale, checks)
 
     def squares(residual: Any, f_scale: Any, x: PyTree, *args: Any, **noise: Any) -> tuple[jax.Array, Parts]:
-        residuals, aux = _with_aux(residual(x, *args, **noise), has_aux)
+        residuals, aux = _with_aux(_residuals(residual, x, *args, **noise), has_aux)
         leaves = jax.tree.leaves(residuals)
         if not all(map(is_numeric, leaves)) or not sum(map(np.size, leaves)):
             raise TypeError(
@@ -83,9 +85,10 @@ def curve_fit(
     Args:
       model: called as `model(xdata, *x)` if the bounds are vectors, and as `model(xdata, **x)` if they
         are dicts. It returns an array like ydata.
-      xdata: an array, or any pytree such as a tuple of grids.
+      xdata: an array, or any pytree such as a tuple of grids. Integers reach the model as floats,
+        unless it fails on those, as it does on an index.
       ydata: the measurements, real or complex. Masked entries are left out.
-      lower, upper: the bounds. If both are scalars, every parameter of the model gets them.
+      lower, upper: the bounds. If both are scalars, every parameter that the model names gets them.
       sigma: the standard deviation of ydata, as a number or an array, or its covariance matrix.
       absolute_sigma: take sigma at its word, and do not scale `cov` by the reduced χ².
       loss: as for `least_squares`, or "poisson" for counts; then `fun` is the deviance.
@@ -105,7 +108,7 @@ def curve_fit(
     """
     checks, has_aux = Checks(), as_minimize.pop("has_aux", False)
     _check_model("model", model, loss, (*LOSSES, "poisson"), f_scale, checks)
-    data = observe(xdata, ydata, sigma, nan_policy, checks)
+    data, refilled = observe(xdata, ydata, sigma, nan_policy, checks)
     if loss == "poisson":
         if sigma is not None or np.iscomplexobj(data.ydata):
             raise ValueError(
@@ -115,22 +118,29 @@ def curve_fit(
             data.ydata < 0, Cause.NEGATIVE_COUNTS, "ydata{} is negative, but loss='poisson' takes counts."
         )
 
-    names = _parameter_names(model, as_minimize.get("args", ()))
+    args, stochastic = as_minimize.get("args", ()), as_minimize.get("stochastic", False)
+    names, is_all = _parameter_names(model, args)
     shaping = as_minimize.get("x0"), as_minimize.get("integrality")
     layout, box = make_box(lower, upper, *shaping)
     if layout.shapes == ((),) and layout.structure.num_nodes == 1:
-        lower = (jnp if is_traced(lower) else np).broadcast_to(lower, max(len(names), 1))
+        if not is_all:
+            raise ValueError(
+                "The number of parameters is unknown: the bounds are scalars, and the model's signature does "
+                "not name them all. Give lower, upper or x0 an entry for each parameter."
+            )
+        lower = namespace(lower).broadcast_to(lower, max(len(names), 1))
         layout, box = make_box(lower, upper, *shaping)
-    free = (box.lower < box.upper).sum()
-    checks.refuse(
-        data.count < free,
-        Cause.TOO_FEW_POINTS,
-        f"There are fewer points ({data.count}) than parameters ({free}) to fit.",
-    )
+
+    def curve_of(model: Any, data: Observations, x: PyTree, *args: Any, **noise: Any) -> tuple[Any, PyTree]:
+        curve, aux = _with_aux(predict(model, x, data.xdata, *args, **noise), has_aux)
+        return _like_ydata(curve, data.ydata), aux
+
+    def mixes(model: Any, both: list[Observations], x: PyTree, *args: Any, **noise: Any) -> jax.Array:
+        one, other = (curve_of(model, data, x, *args, **noise)[0] for data in both)
+        return jnp.any(both[0].present & (abs(one - other) > jnp.finfo(layout.dtype).eps ** 0.5 * abs(one)))
 
     def squares(model: Any, data: Observations, f_scale: Any, x: PyTree, *args: Any, **noise: Any) -> Any:
-        curve, aux = _with_aux(predict(model, data.xdata, x, *args, **noise), has_aux)
-        curve = _like_ydata(curve, data.ydata)
+        curve, aux = curve_of(model, data, x, *args, **noise)
         if loss == "poisson":
             total, found = poisson_deviance(curve, data.ydata, True if data.present is None else data.present)
         else:
@@ -139,6 +149,19 @@ def curve_fit(
         return total, Parts(aux, found)
 
     fun = jax.tree_util.Partial(squares, model, data, 1.0 * f_scale)
+    free = (box.lower < box.upper).sum()
+    if not is_traced(too_few := data.count < free) and too_few:
+        trace(fun, layout, args, True, stochastic)  # a wrong shape is the likelier cause, and raises here
+    message = f"There are fewer points ({data.count}) than parameters ({free}) to fit."
+    checks.refuse(too_few, Cause.TOO_FEW_POINTS, message)
+    if refilled is not None:
+        probe = jax.tree_util.Partial(mixes, model, [data, data._replace(xdata=refilled)])
+        checks.refuse(
+            value_inside(probe, layout, box, args, stochastic) > 0,
+            Cause.AMBIGUOUS_GAP,
+            "xdata has gaps, on which the model's values at other points depend. Remove those points from "
+            "xdata and ydata, or fill the gaps and put them in ydata.",
+        )
     result = minimize_with(checks, fun, lower, upper, has_aux=True, **as_minimize)
     is_vector = layout.structure.num_nodes == 1 and layout.shapes == ((layout.size,),)
     return dataclasses.replace(
@@ -146,12 +169,25 @@ def curve_fit(
     )
 
 
-def predict(model: Callable[..., Any], xdata: PyTree, x: PyTree, *args: Any, **keywords: Any) -> Any:
+def _residuals(residual: Callable[..., Any], x: PyTree, /, *args: Any, **noise: Any) -> Any:
+    return call_with_floats(lambda x, args: residual(x, *args, **noise), x, args)
+
+
+def predict(model: Callable[..., Any], x: PyTree, xdata: PyTree, /, *args: Any, **noise: Any) -> Any:
     """Call a model as SciPy does for a vector, as lmfit does for a dict, or else with x whole."""
-    if isinstance(x, dict):
-        return model(xdata, *args, **x, **keywords)
-    spread = isinstance(x, tuple | list | jax.Array | np.ndarray)
-    return model(xdata, *(x if spread else [x]), *args, **keywords)
+
+    def call(x: PyTree, data: tuple[Any, ...]) -> Any:
+        if isinstance(x, dict):
+            return model(*data, **x, **noise)
+        spread = isinstance(x, tuple | list | jax.Array | np.ndarray)
+        return model(data[0], *(x if spread else [x]), *data[1:], **noise)
+
+    try:
+        return call_with_floats(call, x, (xdata, *args))
+    except Exception as error:
+        if any(map(has_dates, jax.tree.leaves(xdata))):  # not refused sooner, since a model may convert them
+            raise TypeError(DATES.format("xdata")) from error
+        raise
 
 
 def _check_model(
@@ -188,11 +224,12 @@ def _like_ydata(curve: Any, ydata: jax.Array) -> jax.Array:
     )
 
 
-def _parameter_names(model: Callable[..., Any], args: Any) -> tuple[str, ...]:
-    """The model's positional parameters between xdata and `args`."""
+def _parameter_names(model: Callable[..., Any], args: Any) -> tuple[tuple[str, ...], bool]:
+    """The model's positional parameters between xdata and `args`, and whether it can take no others."""
     try:
-        parameters = list(inspect.signature(model).parameters.values())[1:]
+        parameters = inspect.signature(model).parameters.values()
     except (TypeError, ValueError):
-        return ()
-    names = tuple(p.name for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD))
-    return names[: len(names) - (len(args) if isinstance(args, tuple) else 1)]
+        return (), False
+    names = [p.name for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)][1:]
+    count = len(names) - (len(args) if isinstance(args, tuple) else 1)
+    return tuple(names[:count]), all(p.kind != p.VAR_POSITIONAL for p in parameters)

@@ -1,15 +1,18 @@
 """The losses ρ(z) of a squared residual z, as SciPy defines them, and the Poisson deviance."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxfr._src.problem.parts import Squares
 from jaxfr._src.trees import PyTree
 
 LEAST_COUNT = 0.01  # the search weighs a bin as if it expected at least this, or it could not reach zero
+NEAR = 0.25  # of the count: the closed form of the deviance cancels to a digit or more within this of it
 
 
 def _soft_l1(z: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -51,9 +54,12 @@ def sum_of_squares(
 
 def poisson_deviance(expected: jax.Array, counts: jax.Array, present: Any) -> tuple[jax.Array, Squares]:
     """Twice the log-likelihood ratio. Its residuals are the signed roots of its terms."""
+    dtype = jnp.result_type(expected, counts, np.float32)
+    expected, counts = expected.astype(dtype), counts.astype(dtype)
     some, errors = present & (counts > 0), jnp.where(present, expected - counts, 0)
-    relative = jnp.where(some, errors / jnp.where(some, counts, 1), 0)
-    terms = 2 * jnp.where(some, counts * (relative - jnp.log1p(relative)), errors)
+    terms = 2 * jnp.where(
+        some, _half_deviance(jnp.where(some, expected, 1), jnp.where(some, counts, 1)), errors
+    )
     terms = jnp.where(present & (expected < 0), jnp.inf, terms)
     residuals = jnp.sign(errors) * jnp.sqrt(jnp.where(terms > 0, terms, 1)) * (terms > 0)
     pull = jnp.where(some, errors / jnp.where(some, expected, 1), jnp.where(present, 1, 0))
@@ -62,3 +68,17 @@ def poisson_deviance(expected: jax.Array, counts: jax.Array, present: Any) -> tu
     count = jnp.sum(jnp.broadcast_to(present, errors.shape), dtype=jnp.int32)
     flat = errors.ravel(), pull.ravel(), weights.ravel(), information.ravel()
     return jnp.sum(terms), Squares(*flat, count, jnp.asarray(True), residuals)
+
+
+def _half_deviance(expected: jax.Array, counts: jax.Array) -> jax.Array:
+    """μ − y − y·ln(μ/y) for y > 0, in forms whose derivatives are accurate too."""
+    errors = expected - counts
+    near = jnp.abs(errors) < NEAR * counts
+    # With r = (μ − y)/y and v = r/(2 + r), ln(μ/y) = 2·atanh(v), whose first term cancels exactly.
+    r = jnp.where(near, errors, 0) / counts
+    v, series = r / (2 + r), jnp.zeros_like(r)
+    for k in range(math.ceil(math.log(jnp.finfo(r.dtype).eps, (NEAR / (2 - NEAR)) ** 2)), 0, -1):
+        series = (series + 2 / (2 * k + 1)) * v**2
+    # The ratio of the roots cannot underflow, and their second derivatives hold no 1/μ² to overflow.
+    far = errors - 2 * counts * jnp.log(jnp.sqrt(expected) / jnp.sqrt(counts))
+    return jnp.where(near, counts * v * (r - series), far)

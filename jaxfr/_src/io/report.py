@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfr._src.problem.causes import Cause
-from jaxfr._src.problem.layout import coordinate_names, flat_numbers
+from jaxfr._src.problem.layout import coordinate_names, flat_numbers, is_coordinate
 from jaxfr._src.solver import Status
 from jaxfr._src.trees import PyTree, is_key
 
@@ -52,8 +52,8 @@ _CAUSES = {
     Cause.TOO_FEW_POINTS: "There are fewer points than parameters to fit.",
     Cause.BAD_F_SCALE: "f_scale is not positive and finite.",
     Cause.AMBIGUOUS_GAP: (
-        "xdata has gaps, but its shape does not say which points of ydata they take out. Give it ydata's "
-        "shape, or fill its gaps and put them in ydata."
+        "xdata has gaps, but its shape does not say which points of ydata they take out, or the model's "
+        "values at other points depend on them. Fill its gaps, and put them in ydata."
     ),
 }
 _WALL = (
@@ -68,6 +68,10 @@ _UNDETERMINED = (
     " The data does not determine {}: the fit is as good along some combination of them, or no point is to "
     "spare, so the standard errors are infinite. Hold one, or give the model fewer parameters."
 )
+_ON_A_BOUND = (
+    " A bound stopped {}. The standard error is 0 there, and the other errors take that value as known, so "
+    "they may be too small. Widen the bound, or pass confidence= for intervals that allow for it."
+)
 
 
 def message(result: Any) -> str:
@@ -77,7 +81,12 @@ def message(result: Any) -> str:
     lines = [_CAUSES.get(cause, _MESSAGES[status]) for status, cause in reasons.tolist()]
     if np.ndim(result.status):
         lines = [f"{count} of {counts.sum()}: {line}" for count, line in zip(counts, lines, strict=True)]
-    text = "\n".join(lines) + _confirmations(result) + _undetermined(result)
+    text = "\n".join(lines) + _confirmations(result)
+    if result.cov is not None and status.size:
+        text += _naming(_UNDETERMINED, result, np.isinf(np.diagonal(np.asarray(result.cov), 0, -2, -1)))
+        leaves = filter(is_coordinate, jax.tree.leaves(result.at_bound))
+        flags = [np.asarray(leaf).reshape(*status.shape, -1) for leaf in leaves]
+        text += _naming(_ON_A_BOUND, result, np.concatenate(flags, axis=-1))
     if np.any(result.against_wall):
         text += _WALL
     if bad := int(np.asarray(result.bad_grads).sum()):
@@ -100,17 +109,20 @@ def _confirmations(result: Any) -> str:
     return f" The minimum was found by {result.confirmations} independent searches."
 
 
-def _undetermined(result: Any) -> str:
-    if result.cov is None or not (infinite := np.isinf(np.diagonal(np.asarray(result.cov), 0, -2, -1))).any():
-        return ""
-    if infinite.ndim > 1:
-        return _UNDETERMINED.format(f"some parameters in {infinite.any(axis=-1).sum()} of the fits")
-    names = [name for name, flag in zip(_names(result), infinite, strict=True) if flag]
-    return _UNDETERMINED.format(", ".join(names[:MOST_NAMED]) + ", …" * (len(names) > MOST_NAMED))
+def _naming(sentence: str, result: Any, flags: np.ndarray) -> str:
+    """The sentence about a fit's flagged parameters, if there are any. The last axis runs over them."""
+    anywhere = flags.reshape(-1, flags.shape[-1]).any(axis=0)
+    names = [name for name, flag in zip(_names(result), anywhere, strict=True) if flag]
+    listing = ", ".join(names[:MOST_NAMED]) + ", …" * (len(names) > MOST_NAMED)
+    share = f" in {flags.any(axis=-1).sum()} of the fits" if flags.ndim > 1 else ""
+    return sentence.format(listing + share) if names else ""
 
 
 def _names(result: Any) -> list[str]:
-    return list(result.names or coordinate_names(result.stderr))
+    def member(leaf: Any) -> Any:
+        return np.empty(np.shape(leaf)[np.ndim(result.status) :]) if is_coordinate(leaf) else leaf
+
+    return list(result.names or coordinate_names(jax.tree.map(member, result.stderr)))
 
 
 def summary(result: Any, fields: list[str]) -> str:

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 
 from jaxfr._src.mapping.leaves import Leaf, Rows, as_bytes, untyped
+from jaxfr._src.problem.data import read, with_nan, would_wrap
 from jaxfr._src.trees import PyTree, is_traced, structure_of
 
 MOST_BYTES = 2**24  # of input in one read: small beside any memory, and large beside the cost of a read
@@ -64,7 +64,7 @@ class Batch:
 
 
 def _open(name: str, array: Any) -> tuple[Any, Leaf]:
-    """Something that slices by position, and what one of its rows is. No file is read."""
+    """Something that slices by position, and what one of its rows is. Only the first is read."""
     if not np.isscalar(array) and not (hasattr(array, "shape") and hasattr(array, "__getitem__")):
         raise TypeError(f"{name} must be an array with a row for each member; got {type(array).__name__}.")
     if not getattr(array, "shape", ()):
@@ -75,24 +75,29 @@ def _open(name: str, array: Any) -> tuple[Any, Leaf]:
     array, key_impl = untyped(array)
     if isinstance(array, jax.Array) and not array.is_fully_addressable:
         array = multihost_utils.process_allgather(array, tiled=True)
-    if isinstance(array, jax.Array) or not isinstance(getattr(array, "dtype", None), np.dtype):
-        array = np.asarray(array)
-    elif hasattr(array, "iloc"):  # pandas may take a slice for labels
-        array = array.to_numpy()
-    if (not jnp.issubdtype(array.dtype, jnp.number) and array.dtype != bool) or array.dtype.kind == "m":
-        raise TypeError(f"{name} must hold numbers; its dtype is {array.dtype}.")
-    dtype = array.dtype if array.dtype.isnative else array.dtype.newbyteorder()
+    declared = getattr(array, "dtype", None)
+    if (
+        isinstance(array, jax.Array)
+        or hasattr(array, "iloc")
+        or not isinstance(declared, np.dtype)
+        or declared.hasobject
+    ):
+        array = read(name, array)  # it is in memory already, and pandas may take a slice for labels
+    dtype = read(name, array[0 : min(1, array.shape[0])]).dtype  # packed integers are read as floats
     return array, Leaf(name, tuple(array.shape[1:]), jax.dtypes.canonicalize_dtype(dtype), key_impl)
 
 
 def _plain(part: Any, leaf: Leaf) -> np.ndarray:
-    part = np.asanyarray(part)
-    if np.ma.is_masked(part):
-        if not jnp.issubdtype(leaf.dtype, jnp.inexact):
+    part = read(leaf.name, part)
+    if leaf.dtype.kind in "biu":
+        if np.ma.is_masked(part) or part.dtype.kind in "fc":
             raise TypeError(
-                f"{leaf.name} has masked entries, which solve would see as NaN, but {leaf.dtype} has no NaN. "
-                "Convert it to floats, or fill it."
+                f"{leaf.name} has masked entries or floats, which {leaf.dtype} cannot hold: solve sees a gap "
+                "as NaN. Convert it to floats, or fill it."
             )
-        part = np.ma.filled(part, np.nan)
+        if would_wrap(part, leaf.dtype):
+            raise ValueError(
+                f"{leaf.name} holds integers beyond {leaf.dtype}. Convert it, or enable float64."
+            )
     with np.errstate(over="ignore"):  # as in JAX, a value beyond float32 becomes inf
-        return np.asarray(part, leaf.dtype)
+        return np.asarray(with_nan(part), leaf.dtype)

@@ -35,7 +35,7 @@ def map(
     Args:
       solve: a JAX function of one member. Return only what you need, since all of it is kept.
       *batched: arrays, or pytrees of them, with a row for each member. A `numpy.memmap` or an HDF5,
-        Zarr or xarray array is read a block at a time. Masked entries become NaN.
+        netCDF4, Zarr, Dask or xarray array is read a block at a time. Masked entries become NaN.
       progress: show the members done and the time left.
       checkpoint: a file that gains each finished block, and to resume from if it exists.
       mesh: run on these devices. If they span processes, each makes this call and gets the answer.

@@ -105,7 +105,7 @@ def get(problem: str | int, dim: int = 10, *, shift: Any = None, rotate: Any = N
     if shift is not None or rotate is not None:
         turn = None if rotate is None else _rotation(_generator(rotate, 1), dim)
         # As a pytree, every shift of one problem shares one compilation.
-        fun = jax.tree_util.Partial(_moved(entry.formula), argmin, turn, origin)
+        fun = jax.tree_util.Partial(_Moved(entry.formula), argmin, turn, origin)
     return Problem(name, fun, lower, upper, float(entry.minimum), argmin)
 
 
@@ -128,12 +128,14 @@ def _rotation(generator: np.random.Generator, dim: int) -> np.ndarray:
     return q * np.sign(np.diag(r))  # the signs make it uniform over all orthogonal matrices
 
 
-@functools.cache
-def _moved(formula: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
-    def moved(argmin: Any, turn: Any, origin: Any, x: jax.Array, **noise: Any) -> jax.Array:
-        offset = jnp.asarray(x) - argmin
-        return formula(
-            origin + (offset if turn is None else jnp.dot(turn, offset, precision="highest")), **noise
-        )
+@dataclasses.dataclass(frozen=True)
+class _Moved:
+    formula: Callable[..., jax.Array]
 
-    return moved
+    def __call__(self, argmin: Any, turn: Any, origin: Any, x: jax.Array, **noise: Any) -> jax.Array:
+        offset = jnp.asarray(x) - argmin
+        turned = offset if turn is None else jnp.dot(turn, offset, precision="highest")
+        return self.formula(origin + turned, **noise)
+
+    def __repr__(self) -> str:
+        return "<function _moved.<locals>.moved>"  # the rows of saved studies are known by this text

@@ -12,6 +12,7 @@ import numpy as np
 from jaxfr._src.engine.tracing import split_output
 from jaxfr._src.problem.causes import Cause, Checks
 from jaxfr._src.problem.parts import Limits, Parts
+from jaxfr._src.problem.precision import warn
 from jaxfr._src.settings import Settings, traced
 from jaxfr._src.trees import PyTree, is_traced
 
@@ -90,6 +91,11 @@ def _as_constraint(index: int, given: Any) -> Constraint:
     if isinstance(given, dict) and str(given.get("type")).lower() in ("eq", "ineq") and "fun" in given:
         fun = functools.partial(_with_own_args, given["fun"], tuple(given.get("args", ())))
         return Constraint(fun, 0, 0 if given["type"].lower() == "eq" else np.inf)
+    if np.any(getattr(given, "keep_feasible", False)):
+        warn(
+            f"constraints[{index}] has keep_feasible=True, which is ignored: only the bounds are never "
+            "crossed. fun may return NaN where a constraint is broken."
+        )
     if hasattr(given, "lb") and hasattr(given, "A"):
         matrix = given.A.toarray() if hasattr(given.A, "toarray") else np.asarray(given.A)
         return Constraint(functools.partial(_product, matrix), given.lb, given.ub)
@@ -116,7 +122,7 @@ def _product(matrix: np.ndarray, x: PyTree, *args: Any) -> Any:
         raise ValueError(
             f"A LinearConstraint has {matrix.shape[1]} columns, but x has {len(flat)} coordinates."
         )
-    return jnp.dot(jnp.asarray(matrix, flat.dtype), flat, precision="highest")
+    return jnp.dot(np.array(matrix, flat.dtype), flat, precision="highest")
 
 
 def with_constraints(

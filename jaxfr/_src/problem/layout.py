@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfr._src.problem.data import as_array
 from jaxfr._src.trees import (
     PyTree,
-    as_array,
     combine,
     is_key,
     is_numeric,

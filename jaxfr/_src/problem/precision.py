@@ -11,6 +11,7 @@ COARSE = 1e-3  # float32 loses a range if its steps there are more than this sha
 ROUNDING = 1e-14  # a relative spread below this is the rounding of float64, and no information
 WHOLE_NUMBERS = 2**24  # beyond this float32 cannot even count
 
+_FINER = (np.float64, np.int64, np.uint64, np.int32, np.uint32)  # than float32
 _CURE = (
     'Use float64, with jax.config.update("jax_enable_x64", True) and bounds that are not float32, '
     "or centre the numbers by subtracting a typical value first."
@@ -28,7 +29,7 @@ def is_coarse(low: Any, high: Any) -> Any:
 
 def loses_spread(data: Any) -> bool:
     """Whether a cast to float32 blurs the differences within an array, or within one of its columns."""
-    if not isinstance(data, np.ndarray) or data.size < 2 or data.dtype not in (np.float64, np.int64):
+    if not isinstance(data, np.ndarray) or data.size < 2 or data.dtype not in _FINER:
         return False
     low, high, axis = _ranges(data)
     if not np.any(coarse := is_coarse(low, high)):
@@ -52,9 +53,13 @@ def _ranges(data: np.ndarray) -> tuple[Any, Any, int]:
 
 
 def warn_of_float32(what: str) -> None:
-    """Warn, at the line that called jaxfr, that float32 cannot resolve `what`."""
+    warn(f"float32 cannot resolve {what}, so the answer may be wrong. {_CURE}")
+
+
+def warn(message: str) -> None:
+    """Warn at the line that called jaxfr."""
     frame: Any = sys._getframe()
     level = 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    warnings.warn(f"float32 cannot resolve {what}, so the answer may be wrong. {_CURE}", stacklevel=level)
+    warnings.warn(message, stacklevel=level)

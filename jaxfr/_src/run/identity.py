@@ -9,8 +9,9 @@ import numpy as np
 
 from jaxfr._src.engine.fingerprint import inner_arrays
 from jaxfr._src.engine.reuse import abstract
+from jaxfr._src.problem.data import as_array
 from jaxfr._src.run.loop import Inputs, Loop
-from jaxfr._src.trees import PyTree, as_array, is_key, is_numeric
+from jaxfr._src.trees import PyTree, is_key, is_numeric
 
 ROUNDING_POWER = 0.75  # two codes for one function agree to eps to this power: three digits in four
 PLAIN = {"constraints": 0, "integrality": None}  # the problem of a file that does not say

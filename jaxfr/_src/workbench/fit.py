@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 
 from jaxfr._src.fitting.calls import predict
 from jaxfr._src.io.result import Result
+from jaxfr._src.problem.data import broadcasts, namespace, read, with_nan
 from jaxfr._src.workbench.curves import axes_or_new
 
 SMOOTH = 400  # points on the curve
@@ -29,45 +30,70 @@ def fit(
 ) -> Axes:
     """The data, the fitted curve in its one-σ band, and below them the residuals.
 
-    It takes the arguments and the result of one `curve_fit` of real data with one predictor.
-    `sigma` draws error bars. The band is left out if the data does not determine a parameter.
+    It takes the arguments and the result of one `curve_fit` with one predictor. Each column of ydata gets
+    a curve, and complex data one for each part. `sigma` draws error bars. The band is left out if the data
+    does not determine a parameter.
     """
     if not isinstance(result, Result) or result.cov is None or np.ndim(result.cov) != 2:
         raise TypeError("Call plot.fit(model, xdata, ydata, result) with the result of one curve_fit.")
-    if (
-        isinstance(xdata, dict)
-        or np.ndim(xdata) != 1
-        or np.shape(xdata) != np.shape(ydata)
-        or np.iscomplexobj(ydata)
-    ):
-        raise ValueError("plot.fit draws one real curve: xdata and ydata must be vectors of one length.")
-    t, y = (np.ma.filled(np.ma.asarray(a, float), np.nan) for a in (xdata, ydata))
-    shown = np.isfinite(t + y)
-    along = np.union1d(np.linspace(t[shown].min(), t[shown].max(), SMOOTH), np.resize(t[shown], SMOOTH))
+    given, y = None if isinstance(xdata, dict) else read("xdata", xdata), with_nan(read("ydata", ydata))
+    if given is None or given.size not in given.shape or given.size not in y.shape or np.iscomplexobj(given):
+        raise ValueError("plot.fit draws one predictor: xdata must be a vector as long as an axis of ydata.")
+    t, axis = with_nan(given).astype(float).ravel(), y.shape.index(given.size)
+    known = np.unique(t[np.isfinite(t)])
+    along = np.union1d(np.linspace(known[0], known[-1], SMOOTH), np.resize(known, SMOOTH))
     flat, unflatten = ravel_pytree(result.x)
 
-    def curve(flat: jax.Array) -> jax.Array:
-        found = predict(
-            model, jnp.asarray(along), unflatten(flat), *(args if isinstance(args, tuple) else (args,))
-        )
-        return jnp.broadcast_to(found, along.shape)
+    def series(array: Any, length: int = len(t)) -> Any:
+        """A row for each curve, from an array like ydata."""
+        xp, shape = namespace(array), (*y.shape[:axis], length, *y.shape[axis + 1 :])
+        rows = xp.moveaxis(xp.broadcast_to(array, shape), axis, -1).reshape(-1, length)
+        return xp.concatenate([rows.real, rows.imag]) if np.iscomplexobj(y) else rows
 
-    ax, middle = axes_or_new(ax), np.asarray(curve(flat))
-    bars = None if sigma is None else np.sqrt(np.diag(sigma)) if np.ndim(sigma) == 2 else np.abs(sigma)
-    bars = None if bars is None else np.broadcast_to(bars, y.shape)[shown]
-    ax.errorbar(t[shown], y[shown], bars, fmt=".", color="C0", elinewidth=0.6, label="data", zorder=1)
-    ax.plot(along, middle, color="C1", label="fit", zorder=3)
+    def curves(flat: jax.Array) -> jax.Array:
+        at = along.reshape([-1 if size > 1 else 1 for size in given.shape])
+        found = predict(
+            model, unflatten(flat), jnp.asarray(at), *(args if isinstance(args, tuple) else (args,))
+        )
+        return series(found, len(along))
+
+    ax, middles = axes_or_new(ax), np.asarray(curves(flat))
+    below, halves = ax.inset_axes(BELOW, sharex=ax), None
+    below.axhline(0, color="0.5", linewidth=1)
     if np.isfinite(result.cov).all():
-        slopes = np.asarray(_jacobian(curve, flat))
-        half = np.sqrt(np.maximum(np.sum(slopes @ np.asarray(result.cov) * slopes, axis=1), 0))
-        ax.fill_between(along, middle - half, middle + half, color="C1", alpha=0.3, linewidth=0, label="±1σ")
+        slopes = np.asarray(_jacobian(curves, flat))
+        halves = np.sqrt(np.maximum(np.sum(slopes @ np.asarray(result.cov) * slopes, axis=-1), 0))
+    bars = None if sigma is None else np.abs(with_nan(read("sigma", sigma)))
+    if bars is not None:
+        bars = bars if broadcasts(bars.shape, y.shape) else np.sqrt(np.diag(bars)).reshape(y.shape)
+        bars = series(bars * (1 + 1j) if np.iscomplexobj(y) else bars)
+    count = y.size // len(t)
+    labels = getattr(ydata, "columns", range(count)) if axis == 0 else range(count)
+    parts = (", real", ", imaginary") if np.iscomplexobj(y) else ("",)
+    names = [f" {label}" * (count > 1) + part for part in parts for label in labels]
+    rows = zip(names, series(y), series(np.asarray(result.residuals)), middles, strict=True)
+    for i, (name, values, residuals, middle) in enumerate(rows):
+        shown = np.isfinite(t + values + (0 if bars is None else bars[i]))
+        dots, line = ("C0", "C1") if len(names) == 1 else (f"C{i}",) * 2
+        errors = None if bars is None else bars[i, shown]
+        ax.errorbar(
+            t[shown],
+            values[shown],
+            errors,
+            fmt=".",
+            color=dots,
+            elinewidth=0.6,
+            label=f"data{name}",
+            zorder=1,
+        )
+        ax.plot(along, middle, color=line, label=None if i else "fit", zorder=3)
+        if halves is not None:
+            band = middle - halves[i], middle + halves[i]
+            ax.fill_between(along, *band, color=line, alpha=0.3, linewidth=0, label=None if i else "±1σ")
+        below.plot(t[shown], -residuals[shown], ".", color=dots)
     ax.tick_params(labelbottom=False)
     ax.set(ylabel=str(getattr(ydata, "name", None) or "y"))
     ax.legend()
-
-    below = ax.inset_axes(BELOW, sharex=ax)
-    below.axhline(0, color="C1", linewidth=1)
-    below.plot(t[shown], -np.asarray(result.residuals)[shown], ".", color="C0")
     below.set(
         xlabel=str(getattr(xdata, "name", None) or "x"),
         ylabel="data − fit" + ("" if sigma is None else ", in σ"),
