@@ -18,7 +18,8 @@ import numpy as np
 from jaxfr._src.engine.numpy_function import NumpyObjective
 from jaxfr._src.problem.box import Box
 from jaxfr._src.problem.layout import Layout, is_coordinate
-from jaxfr._src.trees import PyTree, as_array, combine, is_numeric, is_traced, partition
+from jaxfr._src.problem.data import as_array
+from jaxfr._src.trees import PyTree, combine, is_numeric, is_traced, partition
 
 # Of each range: off the centre, where symmetry often makes a function singular.
 EXAMPLE = (5**0.5 - 1) / 2
