@@ -14,16 +14,15 @@ from jax.sharding import AxisType, Mesh
 from jaxfr._src.engine.device import on_accelerator
 from jaxfr._src.engine.failures import holding_failures
 from jaxfr._src.engine.keys import key_words
-from jaxfr._src.engine.model import Data, Model, make_model
+from jaxfr._src.engine.model import make_model
 from jaxfr._src.engine.objective import Objective
-from jaxfr._src.engine.untraceable import called, tracing_on
+from jaxfr._src.engine.untraceable import called, traced_or_called_back
 from jaxfr._src.io.result import Result
 from jaxfr._src.io.static_leaves import seeing_held, with_held
 from jaxfr._src.memetic.solver import Memetic
-from jaxfr._src.problem.box import Box, make_box
+from jaxfr._src.problem.box import make_box
 from jaxfr._src.problem.causes import Checks
-from jaxfr._src.problem.constraint import Constraint, as_constraints, check_limits, with_constraints
-from jaxfr._src.problem.layout import Layout
+from jaxfr._src.problem.constraint import as_constraints, check_limits, with_constraints
 from jaxfr._src.run.engines import Host, for_host, runs_on_host
 from jaxfr._src.run.finish import finish_on_host, finisher, traced_solve
 from jaxfr._src.run.loop import MOST_EVALS, Inputs, Loop
@@ -32,10 +31,9 @@ from jaxfr._src.run.program import MEMORY_ADVICE, program_for
 from jaxfr._src.run.slices import Watch, run_in_slices
 from jaxfr._src.settings import SmallBudget, is_rate, real_number, whole_number
 from jaxfr._src.solver import Solver
-from jaxfr._src.trees import PyTree, is_traced, partition
+from jaxfr._src.trees import PyTree, is_staged, is_traced, partition
 
 _DEFAULT_SOLVER = Memetic()
-_probe = jax.jit(lambda: False)  # under jit its output is traced, even when all the inputs are constant
 
 
 def minimize(
@@ -134,8 +132,16 @@ def minimize_with(
     inputs = Inputs(
         box, ([], []), rates, key_words(key), _budget(max_evals), _target(target, layout.dtype), checks.cause
     )
-    traced = is_traced((inputs, fun, args, constraints)) or is_traced(_probe())
-    model, data = _model(layout, box, fun, args, constraints, has_aux, stochastic, traced)
+    traced = is_traced((inputs, fun, args, constraints)) or is_staged()
+    whole, with_aux = with_constraints(fun, constraints, has_aux, layout.dtype)
+    model, data = traced_or_called_back(
+        lambda fun, args: make_model(
+            fun, layout, args, with_aux, stochastic, order=2 if is_traced(box) else 1
+        ),
+        *(whole, args, layout, box),
+        plain=callable(fun) and not traced,
+        inner=with_constraints(functools.partial(called, "fun", fun), constraints, has_aux, layout.dtype)[0],
+    )
     inputs, traced = inputs._replace(data=data), traced or is_traced(data)
 
     chunk_size = None if chunk_size is None else whole_number("chunk_size", chunk_size)
@@ -165,35 +171,6 @@ def minimize_with(
             jax.block_until_ready(result)
             raise_failure()
     return with_held(layout, result)
-
-
-def _model(
-    layout: Layout,
-    box: Box,
-    fun: Any,
-    args: Any,
-    constraints: list[Constraint],
-    has_aux: bool,
-    stochastic: bool,
-    traced: bool,
-) -> tuple[Model, Data]:
-    """Trace fun and the constraints. In a plain call, those that cannot be traced are called back."""
-    order = 2 if is_traced(box) else 1
-    try:
-        with tracing_on(layout, box, falls_back=False):
-            whole, with_aux = with_constraints(fun, constraints, has_aux, layout.dtype)
-            return make_model(whole, layout, args, with_aux, stochastic, order=order)
-    except Exception:
-        if traced or stochastic or not callable(fun):
-            raise
-
-    # Now only x is traced, so that a function which is called back gets its arguments as they were given.
-    whole, with_aux = with_constraints(
-        functools.partial(called, "fun", fun), constraints, has_aux, layout.dtype
-    )
-    args = args if isinstance(args, tuple) else (args,)
-    with tracing_on(layout, box, falls_back=True):
-        return make_model(lambda x: whole(x, *args), layout, (), with_aux, stochastic)
 
 
 def _checked_solver(solver: Any) -> Solver:

@@ -10,10 +10,16 @@ import numpy as np
 PyTree = Any
 
 _NUMBERS = (jax.Array, np.ndarray, np.generic, int, float, complex)
+_constant = jax.jit(lambda: False)
 
 
 def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_staged() -> bool:
+    """Whether this code runs under jit, where an output is traced even if all the inputs are constant."""
+    return is_traced(_constant())
 
 
 def structure_of(tree: PyTree) -> Any:

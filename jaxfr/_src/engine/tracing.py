@@ -17,8 +17,8 @@ from jaxfr._src.problem.precision import loses_spread, may_have_lost_spread, war
 from jaxfr._src.trees import PyTree, combine, is_data, is_numeric, is_traced, partition
 
 USE_JAX = (
-    "Write it with jax.numpy (jnp.where in place of `if`), or wrap the NumPy function with "
-    "jaxfr.scipy.from_numpy."
+    "Write it with jax.numpy (jnp.where in place of `if`), wrap the NumPy function with "
+    "jaxfr.scipy.from_numpy, or make a plain call, outside jit, vmap, grad and jaxfr.map."
 )
 _NOT_TRACEABLE = (
     jax.errors.ConcretizationTypeError,

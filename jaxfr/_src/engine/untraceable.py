@@ -4,12 +4,11 @@ Tracing always comes first. Where it fails in a plain call, the function is run 
 then raises its own error, and else its output shows what to expect of a callback.
 """
 
-import contextlib
 import contextvars
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,9 +16,11 @@ import numpy as np
 
 from jaxfr._src.engine.numpy_function import NumpyObjective
 from jaxfr._src.problem.box import Box
-from jaxfr._src.problem.layout import Layout, is_coordinate
 from jaxfr._src.problem.data import as_array
+from jaxfr._src.problem.layout import Layout, is_coordinate
 from jaxfr._src.trees import PyTree, combine, is_numeric, is_traced, partition
+
+T = TypeVar("T")
 
 # Of each range: off the centre, where symmetry often makes a function singular.
 EXAMPLE = (5**0.5 - 1) / 2
@@ -29,7 +30,7 @@ EXAMPLE = (5**0.5 - 1) / 2
 class _Trace:
     layout: Layout
     box: Box
-    falls_back: bool
+    falls_back: bool = False
     outputs: dict[str, PyTree] = dataclasses.field(default_factory=dict)  # so that each is run only once
 
     def example(self) -> PyTree:
@@ -44,12 +45,29 @@ class _Trace:
 _tracing: contextvars.ContextVar[_Trace | None] = contextvars.ContextVar("tracing", default=None)
 
 
-@contextlib.contextmanager
-def tracing_on(layout: Layout, box: Box, falls_back: bool) -> Iterator[None]:
-    """If it `falls_back`, a function that fails in this block is called back, and not traced."""
-    token = _tracing.set(_Trace(layout, box, falls_back))
+def traced_or_called_back(
+    use: Callable[[Any, Any], T],
+    fun: Any,
+    args: Any,
+    layout: Layout,
+    box: Box,
+    *,
+    plain: bool,
+    inner: Any = None,
+) -> T:
+    """`use(fun, args)`, which traces them. If that fails in a `plain` call, `inner` (or fun) is tried again.
+
+    Then only x is traced, so that whatever is `called` gets its arguments as the user gave them.
+    """
+    token = _tracing.set(trace := _Trace(layout, box))
     try:
-        yield
+        try:
+            return use(fun, args)
+        except Exception:
+            if not plain:
+                raise
+        trace.falls_back, args = True, args if isinstance(args, tuple) else (args,)
+        return use(lambda x, **noise: (inner or fun)(x, *args, **noise), ())
     finally:
         _tracing.reset(token)
 

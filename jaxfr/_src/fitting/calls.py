@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfr._src.engine.tracing import trace, value_inside
+from jaxfr._src.engine.untraceable import called, traced_or_called_back
 from jaxfr._src.fitting.losses import LOSSES, poisson_deviance, sum_of_squares
 from jaxfr._src.fitting.observations import Observations, observe
 from jaxfr._src.io.result import Result
@@ -19,7 +20,7 @@ from jaxfr._src.problem.causes import Cause, Checks
 from jaxfr._src.problem.data import DATES, call_with_floats, has_dates, namespace
 from jaxfr._src.problem.parts import Parts
 from jaxfr._src.settings import real_number
-from jaxfr._src.trees import PyTree, is_numeric, is_traced
+from jaxfr._src.trees import PyTree, is_numeric, is_staged, is_traced
 
 
 def least_squares(
@@ -149,15 +150,26 @@ def curve_fit(
         return total, Parts(aux, found)
 
     fun = jax.tree_util.Partial(squares, model, data, 1.0 * f_scale)
-    free = (box.lower < box.upper).sum()
+    free, plain = (box.lower < box.upper).sum(), not (is_traced((fun, args, box)) or is_staged())
     if not is_traced(too_few := data.count < free) and too_few:
-        trace(fun, layout, args, True, stochastic)  # a wrong shape is the likelier cause, and raises here
+        # A wrong shape is the likelier cause, and raises here.
+        traced_or_called_back(
+            lambda fun, args: trace(fun, layout, args, True, stochastic), fun, args, layout, box, plain=plain
+        )
     message = f"There are fewer points ({data.count}) than parameters ({free}) to fit."
     checks.refuse(too_few, Cause.TOO_FEW_POINTS, message)
     if refilled is not None:
         probe = jax.tree_util.Partial(mixes, model, [data, data._replace(xdata=refilled)])
         checks.refuse(
-            value_inside(probe, layout, box, args, stochastic) > 0,
+            traced_or_called_back(
+                lambda fun, args: value_inside(fun, layout, box, args, stochastic),
+                probe,
+                args,
+                layout,
+                box,
+                plain=plain,
+            )
+            > 0,
             Cause.AMBIGUOUS_GAP,
             "xdata has gaps, on which the model's values at other points depend. Remove those points from "
             "xdata and ydata, or fill the gaps and put them in ydata.",
@@ -170,20 +182,22 @@ def curve_fit(
 
 
 def _residuals(residual: Callable[..., Any], x: PyTree, /, *args: Any, **noise: Any) -> Any:
-    return call_with_floats(lambda x, args: residual(x, *args, **noise), x, args)
+    return call_with_floats(lambda x, args: called("residual", residual, x, *args, **noise), x, args)
 
 
 def predict(model: Callable[..., Any], x: PyTree, xdata: PyTree, /, *args: Any, **noise: Any) -> Any:
     """Call a model as SciPy does for a vector, as lmfit does for a dict, or else with x whole."""
 
-    def call(x: PyTree, data: tuple[Any, ...]) -> Any:
+    def call(model: Callable[..., Any], x: PyTree, *data: Any, **noise: Any) -> Any:
         if isinstance(x, dict):
             return model(*data, **x, **noise)
         spread = isinstance(x, tuple | list | jax.Array | np.ndarray)
         return model(data[0], *(x if spread else [x]), *data[1:], **noise)
 
     try:
-        return call_with_floats(call, x, (xdata, *args))
+        return call_with_floats(
+            lambda x, data: called("model", model, x, *data, how=call, **noise), x, (xdata, *args)
+        )
     except Exception as error:
         if any(map(has_dates, jax.tree.leaves(xdata))):  # not refused sooner, since a model may convert them
             raise TypeError(DATES.format("xdata")) from error

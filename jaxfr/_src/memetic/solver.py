@@ -57,10 +57,10 @@ class Memetic(Settings):
             self._check_size("lanes")
 
     def evals(self, objective: Objective, state: State | None) -> int | Array:
-        objective = self._in_lanes(objective)
         if state is None:
-            return objective._block * objective.evals_per_gradient
+            return self._width(objective) * objective.evals_per_gradient
         search, heredity = state.private
+        objective = self._in_blocks(objective, search)
         descending = _ticks(heredity) * (len(search.job) * objective.evals_per_gradient)
         probing = probes.evals(objective, heredity.probe_due(search, self._allowed(objective)))
         return descending + fresh.evals(objective, search, heredity) + probing
@@ -72,7 +72,8 @@ class Memetic(Settings):
         return rounds.state(objective.new_tally(), search, population, (search, heredity), enough=False)
 
     def step(self, objective: Objective, state: State, key: Array) -> State:
-        objective, key, (search, heredity) = self._in_lanes(objective), key_words(key), state.private
+        search, heredity = state.private
+        objective, key = self._in_blocks(objective, search), key_words(key)
         rounds, population = (
             Rounds(objective, self.direction, self.tolerance),
             Points(state.population, state.values),
@@ -117,8 +118,10 @@ class Memetic(Settings):
             lanes = CPU_LANES if objective.n <= SMALL else CPU_LANES_LARGE
         return -(-lanes // objective.devices) * objective.devices
 
-    def _in_lanes(self, objective: Objective) -> Objective:
-        return dataclasses.replace(objective, _block=self._width(objective))
+    def _in_blocks(self, objective: Objective, search: Search) -> Objective:
+        """The host compiles fun again for a widened search, unless the result's end will need that form."""
+        spare = not objective.constrained and objective._model.parts.squares is None
+        return dataclasses.replace(objective, _block=len(search.job) if spare else self._width(objective))
 
     def _widens(self, objective: Objective, search: Search, heredity: Heredity) -> bool:
         cheap = objective._xp is np and not objective._model.on_host and objective.n <= WIDEN_UP_TO

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfr._src.engine.tracing import split_output
+from jaxfr._src.engine.untraceable import called
 from jaxfr._src.problem.causes import Cause, Checks
 from jaxfr._src.problem.parts import Limits, Parts
 from jaxfr._src.problem.precision import warn
@@ -134,7 +135,10 @@ def with_constraints(
 
     def constrained(fun: Any, constraints: list[Constraint], x: PyTree, *args: Any, **noise: Any) -> Any:
         value, second = split_output(fun(x, *args, **noise), has_aux)
-        limits = tuple(_limits(i, c, c.fun(x, *args), dtype) for i, c in enumerate(constraints))
+        limits = tuple(
+            _limits(i, c, called(f"constraints[{i}]", c.fun, x, *args), dtype)
+            for i, c in enumerate(constraints)
+        )
         parts = second if isinstance(second, Parts) else Parts(second)
         return value, parts._replace(constraints=limits)
 
