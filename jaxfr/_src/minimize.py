@@ -154,8 +154,8 @@ def minimize_with(
     if traced:
         if watch.asked_for():
             raise ValueError(
-                f"{' and '.join(watch.asked_for())} cannot be used under jit, vmap, grad or scan, where the run "
-                "is traced. Call minimize outside the transformation: it compiles by itself."
+                f"{' and '.join(watch.asked_for())} cannot be used under jit, vmap, grad or scan, where the "
+                "run is traced. Call minimize outside the transformation."
             )
         program_for(loop).check_memory(inputs)
         return with_held(layout, traced_solve(loop)(inputs))

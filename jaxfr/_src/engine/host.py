@@ -22,7 +22,9 @@ def in_blocks(
     Each new shape compiles fun again, so points go `size` at a time where they can. None is added as
     padding, which would run fun where nobody asked.
     """
-    function = functools.partial(_compiled(at_point, model), box if model.needs_box else None, data, key)
+    function = functools.partial(
+        _compiled(at_point, model), Box(*box) if model.needs_box else None, data, key
+    )
     if len(points) == size or len(points) % size:
         return jax.tree.map(np.asarray, function(points))
     blocks = [function(points[start : start + size]) for start in range(0, len(points), size)]

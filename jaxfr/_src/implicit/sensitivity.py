@@ -102,7 +102,7 @@ def _differences(slopes: Callable[[jax.Array], Any], box: Box, x: jax.Array) -> 
 
     Mixed derivatives commute, so they are also the derivatives of the gradient by x and by θ.
     """
-    eps, fixed = jnp.finfo(x.dtype).eps, jax.lax.stop_gradient(x)
+    fixed = jax.lax.stop_gradient(x)
     step = difference_step(box, fixed)
     ends = box.clip(fixed + jnp.stack([step, -step]))
 

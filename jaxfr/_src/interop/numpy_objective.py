@@ -1,6 +1,7 @@
 """`from_numpy`, which lets a function that JAX cannot trace run under transformations too."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 

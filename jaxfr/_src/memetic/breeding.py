@@ -42,7 +42,7 @@ class Credit(NamedTuple):
 def breed(
     box: Box, population: Points, moves: Sequence[Move], odds: Array, slot: Array, anywhere: Array, u: Array
 ) -> tuple[Array, Array, Array]:
-    """A child for the member in each `slot`, from n + CHOICES uniform numbers. Returns too parents and moves."""
+    """For the member in each `slot`, from n + CHOICES uniform numbers: a child, its parent and its move."""
     xp, (x, value), genes, choices = box.xp, population, u[:, :-CHOICES], u[:, -CHOICES:]
     present = value < np.inf
     count, order = present.sum(dtype=u.dtype), value.argsort(stable=True).astype(slot.dtype)
