@@ -39,6 +39,7 @@ class State(NamedTuple):
     keep_noise: jax.Array | bool = False  # True: the next step sees this step's noise draw
     confirmations: jax.Array | None = None  # the independent searches that reached the best minimum
     against_wall: jax.Array | None = None  # whether values that are not finite stopped the best descent
+    unscanned: jax.Array | None = None  # (n,), from a solver that scans: which scans were too long to finish
 
 
 @runtime_checkable

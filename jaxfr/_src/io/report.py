@@ -76,6 +76,7 @@ _ON_A_BOUND = (
     " A bound stopped {}. The standard error is 0 there, and the other errors take that value as known, so "
     "they may be too small. Widen the bound, or pass confidence= for intervals that allow for it."
 )
+_UNSCANNED = " The scan along {} was too long to finish, so a lower minimum may lie there. Narrow its range."
 
 
 def message(result: Any) -> str:
@@ -88,9 +89,9 @@ def message(result: Any) -> str:
     text = "\n".join(lines) + _confirmations(result)
     if result.cov is not None and status.size:
         text += _naming(_UNDETERMINED, result, np.isinf(np.diagonal(np.asarray(result.cov), 0, -2, -1)))
-        leaves = filter(is_coordinate, jax.tree.leaves(result.at_bound))
-        flags = [np.asarray(leaf).reshape(*status.shape, -1) for leaf in leaves]
-        text += _naming(_ON_A_BOUND, result, np.concatenate(flags, axis=-1))
+        text += _naming(_ON_A_BOUND, result, _flat(result, result.at_bound))
+    if result.unscanned is not None and status.size:
+        text += _naming(_UNSCANNED, result, _flat(result, result.unscanned))
     if np.any(result.differences):
         text += _DIFFERENCES
     if np.any(result.against_wall):
@@ -110,9 +111,20 @@ def _confirmations(result: Any) -> str:
         return (
             f"\n{once.sum()} found their minimum once: raise patience to look further." if once.any() else ""
         )
+    if once and result.unscanned is not None and not _flat(result, result.unscanned).any():
+        return (
+            " The minimum was found once, and scans along each parameter found nothing lower. "
+            "Raise patience to look further."
+        )
     if once:
         return " The minimum was found once, so raise patience to look further."
     return f" The minimum was found by {result.confirmations} independent searches."
+
+
+def _flat(result: Any, like_x: PyTree) -> np.ndarray:
+    """The coordinates on the last axis, after those of a batch."""
+    leaves = filter(is_coordinate, jax.tree.leaves(like_x))
+    return np.concatenate([np.asarray(leaf).reshape(*np.shape(result.status), -1) for leaf in leaves], -1)
 
 
 def _naming(sentence: str, result: Any, flags: np.ndarray) -> str:
@@ -128,7 +140,7 @@ def _names(result: Any) -> list[str]:
     def member(leaf: Any) -> Any:
         return np.empty(np.shape(leaf)[np.ndim(result.status) :]) if is_coordinate(leaf) else leaf
 
-    return list(result.names or coordinate_names(jax.tree.map(member, result.stderr)))
+    return list(result.names or coordinate_names(jax.tree.map(member, result.x)))
 
 
 def summary(result: Any, fields: list[str]) -> str:

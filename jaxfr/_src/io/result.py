@@ -76,6 +76,7 @@ class Result:
       names: those of a model's parameters, if x is a vector.
       cause: with the status BAD_INPUT, a code for what was bad, which `message` puts in words; else 0.
       differences: true if JAX could not trace fun, so that derivatives were by finite differences.
+      unscanned: like x, from a solver that scans along each parameter: which scans were too long to finish.
     """
 
     x: PyTree
@@ -103,6 +104,7 @@ class Result:
     names: tuple[str, ...] | None = dataclasses.field(default=None, metadata={"static": True})
     cause: jax.Array | None = None
     differences: jax.Array | None = None
+    unscanned: PyTree = None
 
     @property
     def message(self) -> str:

@@ -12,7 +12,7 @@ from jaxfr._src.trees import PyTree
 def map_points(function: Callable[[PyTree], PyTree], result: Result) -> Result:
     """Apply `function` to each field that has the structure of x."""
     minima = result.minima and result.minima._replace(x=function(result.minima.x))
-    like_x = {name: getattr(result, name) for name in ("x", "population", "stderr", "at_bound")}
+    like_x = {name: getattr(result, name) for name in ("x", "population", "stderr", "at_bound", "unscanned")}
     mapped = {name: function(tree) for name, tree in like_x.items() if tree is not None}
     return dataclasses.replace(result, minima=minima, **mapped)
 

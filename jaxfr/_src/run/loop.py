@@ -184,6 +184,7 @@ class Call:
             against_wall=found & (False if state.against_wall is None else state.against_wall),
             violation=violation,
             differences=xp.ones((), bool) if self.loop.model.differences else None,
+            unscanned=None if state.unscanned is None else unflatten(state.unscanned),
             cause=xp.where(never_ran, np.int32(Cause.SMALL_BUDGET), self.cause),
         )
         return Ending(result, run.draw)
