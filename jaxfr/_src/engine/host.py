@@ -1,6 +1,7 @@
 """The host engine's only compiled code: the user's function and its derivatives, over a block of points."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +12,7 @@ from jaxfr._src.engine.model import CACHED_FUNCTIONS, Data, Model
 from jaxfr._src.problem.box import Box
 from jaxfr._src.trees import PyTree
 
+COMMON_BLOCK = 8  # every screen, scan and probe takes a multiple of this many points
 FORMS = 3  # in which a run compiles fun: its value, its derivatives, and what the result needs at the end
 
 
@@ -25,7 +27,8 @@ def in_blocks(
     function = functools.partial(
         _compiled(at_point, model), Box(*box) if model.needs_box else None, data, key
     )
-    if len(points) == size or len(points) % size:
+    size = math.gcd(len(points), COMMON_BLOCK) if len(points) % size else size
+    if len(points) == size:
         return jax.tree.map(np.asarray, function(points))
     blocks = [function(points[start : start + size]) for start in range(0, len(points), size)]
     return jax.tree.map(lambda *parts: np.concatenate([np.asarray(part) for part in parts]), *blocks)

@@ -142,4 +142,6 @@ def _like(examples: list[Any], flat: jax.Array) -> Iterator[jax.Array]:
         leaf, flat = flat[:size], flat[size:]
         if np.iscomplexobj(example):
             leaf = jax.lax.complex(*jnp.split(leaf, 2))
-        yield leaf.astype(bool if np.result_type(example).kind == "b" else leaf.dtype).reshape(np.shape(example))
+        yield leaf.astype(bool if np.result_type(example).kind == "b" else leaf.dtype).reshape(
+            np.shape(example)
+        )

@@ -20,7 +20,7 @@ def evals(objective: Objective, search: Search, heredity: Heredity) -> Array:
     """A round screens only while a population is being filled, and never if it is the first."""
     filling = heredity.opening | (heredity.epoch.started < heredity.epoch.size)
     screens = filling & search.free.any() & (heredity.round > 0) & (objective.n <= SMALL)
-    return screens.astype(np.int32) * (_screens(search) * SCREENED)
+    return screens.astype(np.int32) * screen.evals(objective, _screens(search), SCREENED)
 
 
 def propose(
@@ -32,7 +32,7 @@ def propose(
     starts = design.place(objective.box, u[:lanes], reach)
 
     def screened(_: Any) -> tuple[Tally, Array]:
-        counted, winners = screen.by_value(objective, tally, u[lanes:], SCREENED, reach)
+        counted, winners = screen.best_of(objective, tally, u[lanes:], SCREENED, reach)
         takes_one = ((heredity.epoch.started + search.queue) % 2 == 0) & (search.queue < 2 * len(winners))
         return counted, select(takes_one, winners[search.queue // 2 % len(winners)], starts)
 

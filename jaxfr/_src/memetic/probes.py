@@ -53,9 +53,7 @@ def _turn(round_: Array) -> Array:
 
 
 def _cells(objective: Objective) -> int:
-    """A multiple of the lanes, so that the host compiles no other shape."""
-    cells = CELLS if objective.n <= FINE_UP_TO else CELLS // 2
-    return -(-cells // objective._block) * objective._block if objective._xp is np else cells
+    return CELLS if objective.n <= FINE_UP_TO else CELLS // 2
 
 
 def evals(objective: Objective, runs: Array) -> Array:

@@ -14,6 +14,7 @@ from jaxfr._src.memetic import fresh, probes, stop
 from jaxfr._src.memetic.heredity import Heredity, inherit, propose
 from jaxfr._src.memetic.moves import moves_for
 from jaxfr._src.memetic.population import GROWTH, first_size
+from jaxfr._src.scan import solver as scan
 from jaxfr._src.search.minima import Points
 from jaxfr._src.search.rounds import Rounds, Search
 from jaxfr._src.settings import Settings, traced
@@ -59,19 +60,24 @@ class Memetic(Settings):
     def evals(self, objective: Objective, state: State | None) -> int | Array:
         if state is None:
             return self._width(objective) * objective.evals_per_gradient
+        if scan.suits(objective):
+            return self._scanning(objective).evals(state)
         search, heredity = state.private
-        objective = self._in_blocks(objective, search)
         descending = _ticks(heredity) * (len(search.job) * objective.evals_per_gradient)
         probing = probes.evals(objective, heredity.probe_due(search, self._allowed(objective)))
         return descending + fresh.evals(objective, search, heredity) + probing
 
     def init(self, objective: Objective, key: Array) -> State:
         rounds, lanes = Rounds(objective, self.direction), self._width(objective)
+        if scan.suits(objective):
+            return self._scanning(objective).init(lanes, self.keep)
         search, heredity = rounds.begin(lanes, self.keep), Heredity.begin(objective, lanes)
         population = Points.empty(GROWTH * first_size(lanes), objective.box.lower)
         return rounds.state(objective.new_tally(), search, population, (search, heredity), enough=False)
 
     def step(self, objective: Objective, state: State, key: Array) -> State:
+        if scan.suits(objective):
+            return self._scanning(objective).step(state, key_words(key))
         search, heredity = state.private
         objective, key = self._in_blocks(objective, search), key_words(key)
         rounds, population = (
@@ -118,6 +124,10 @@ class Memetic(Settings):
             lanes = CPU_LANES if objective.n <= SMALL else CPU_LANES_LARGE
         return -(-lanes // objective.devices) * objective.devices
 
+    def _scanning(self, objective: Objective) -> scan.Scanning:
+        objective = dataclasses.replace(objective, _block=self._width(objective))
+        return scan.Scanning(Rounds(objective, self.direction, self.tolerance), self.patience)
+
     def _in_blocks(self, objective: Objective, search: Search) -> Objective:
         """The host compiles fun again for a widened search, unless the result's end will need that form."""
         spare = not objective.constrained and objective._model.parts.squares is None
@@ -136,6 +146,14 @@ class Memetic(Settings):
 def with_population(state: State, saved: Points) -> State:
     """A first state that breeds at once from the best members of a population which was saved."""
     search, heredity = state.private
+    if not isinstance(heredity, Heredity):  # a fit keeps no population but its minima
+        minima = _led_by(take(saved, saved.value.argsort(stable=True)), search.minima, 1)
+        return state._replace(
+            population=minima.x,
+            values=minima.value,
+            minima=minima,
+            private=(search._replace(minima=minima), heredity),
+        )
     x, values = _led_by(take(saved, saved.value.argsort(stable=True)), Points(state.population, state.values))
     return state._replace(
         population=x, values=values, private=(search, heredity._replace(opening=heredity.opening & False))
@@ -147,7 +165,7 @@ def _ticks(heredity: Heredity) -> Array:
     return xp.minimum(1 << xp.minimum(heredity.round, TICKS), TICKS)
 
 
-def _led_by(best: Points, population: Points) -> Points:
+def _led_by(best: Points, population: Points, growth: int = GROWTH) -> Points:
     """The population with as many of `best` in its first places as its first size has room for."""
-    best = take(best, slice(len(population.value) // GROWTH))
+    best = take(best, slice(len(population.value) // growth))
     return jax.tree.map(lambda members, new: put(members, slice(len(new)), new), population, best)

@@ -5,7 +5,7 @@ import itertools
 
 import numpy as np
 
-from jaxfr._src.engine.arrays import Array, possibly, stored
+from jaxfr._src.engine.arrays import Array, namespace, possibly, stored
 from jaxfr._src.engine.keys import uniform
 from jaxfr._src.engine.objective import Objective
 from jaxfr._src.problem.box import Box
@@ -47,6 +47,13 @@ def place(box: Box, u: Array, reach: Array | float = FIRST_REACH) -> Array:
 def lattices(shifts: Array, size: int) -> Array:
     """An even design of `size` points in the unit cube for each row of `shifts`."""
     return (_lattice(size, shifts.shape[1]).astype(shifts.dtype) + shifts[:, None]) % 1
+
+
+def led_by(leading: Array, designs: Array) -> Array:
+    """The designs with their first coordinates, which are the most even, in the `leading` places."""
+    xp = namespace(leading)
+    order = xp.where(leading, leading.cumsum(), leading.sum() + (~leading).cumsum()) - 1
+    return xp.concatenate([designs[..., order], designs[..., -EXTRAS:]], axis=-1)
 
 
 @functools.lru_cache(32)

@@ -42,7 +42,7 @@ class Multistart(Settings):
         self._check_rate("patience")
 
     def evals(self, objective: Objective, state: State | None) -> int:
-        return LANES * (SCREENED + TICKS * objective.evals_per_gradient)
+        return screen.evals(objective, LANES, SCREENED) + LANES * TICKS * objective.evals_per_gradient
 
     def init(self, objective: Objective, key: Array) -> State:
         rounds = Rounds(objective)
@@ -56,7 +56,7 @@ class Multistart(Settings):
             Rounds(objective),
             design.uniforms(key_words(key), LANES, objective),
         )
-        tally, starts = screen.by_value(objective, state.tally, shifts, SCREENED)
+        tally, starts = screen.best_of(objective, state.tally, shifts, SCREENED)
         tally, search = rounds.descend(tally, rounds.refill(state.private, starts, FRESH), TICKS)
         population = _positions(search)
         search, _ = rounds.select(tally, search)

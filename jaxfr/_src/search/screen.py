@@ -4,18 +4,69 @@ A design depends only on the key and the box, so members of a batch that share t
 model's values there.
 """
 
+from typing import Any
+
 import numpy as np
 
-from jaxfr._src.engine.arrays import Array
+from jaxfr._src.descent.choice import takes_jacobians
+from jaxfr._src.engine.arrays import Array, when
 from jaxfr._src.engine.objective import Objective
 from jaxfr._src.engine.tally import Tally
 from jaxfr._src.search import design
+from jaxfr._src.search.projection import projected, structure_at, structure_evals
+
+PROJECTED_UP_TO = 16  # parameters: with more, a design is too sparse to repay a Jacobian at each point
 
 
-def by_value(
+def evals(objective: Objective, starts: int, size: int) -> int:
+    """The most that `best_of` can take."""
+    if not _projects(objective):
+        return starts * size
+    each = _projected_size(objective, size) * objective.evals_per_gradient
+    return structure_evals(objective) + starts * max(size, each * (1 + objective._model.reweighted))
+
+
+def best_of(
     objective: Objective, tally: Tally, shifts: Array, size: int, reach: Array | float = design.FIRST_REACH
 ) -> tuple[Tally, Array]:
-    """The lowest point of a design of `size` for each row of `shifts`."""
-    points = design.place(objective.box, design.lattices(shifts, size), reach)
-    tally, values = objective.values(tally, points.reshape(-1, objective.n))
-    return tally, points[np.arange(len(points)), values.reshape(-1, size).argmin(-1)]
+    """The lowest point of a design of `size` for each row of `shifts`.
+
+    A fit's linear parameters are solved for at each point, so a smaller design will do. It still spreads
+    them over their ranges, and so loses nothing if they only seemed to be linear.
+    """
+    box = objective.box
+
+    def by_value(given: Any) -> tuple[Tally, Array]:
+        points = design.place(box, design.lattices(shifts, size), reach).reshape(-1, objective.n)
+        tally, values = objective.values(given[0], points)
+        return tally, winners(points, values, len(shifts))[0]
+
+    def by_projection(given: Any) -> tuple[Tally, Array]:
+        u = design.led_by(~linear, design.lattices(shifts, _projected_size(objective, size)))
+        tally, points, values = projected(
+            objective, given[0], design.place(box, u, reach).reshape(-1, objective.n), linear
+        )
+        if objective._model.reweighted:  # the plain sum of squares is no judge of this loss
+            tally, values, _ = objective._with_errors(tally, points, lambda _: None)
+        return tally, winners(points, values, len(shifts))[0]
+
+    if not _projects(objective):
+        return by_value((tally,))
+    anywhere = design.place(box, shifts, reach)
+    tally, (_, linear, _) = structure_at(objective, tally, anywhere[0])
+    return when(linear.any(), by_projection, when(~linear.any(), by_value, (tally, anywhere)))
+
+
+def winners(points: Array, values: Array, designs: int) -> tuple[Array, Array]:
+    """The lowest point of each design, and its value."""
+    best = values.reshape(designs, -1).argmin(-1) + np.arange(0, len(values), len(values) // designs)
+    return points[best], values[best]
+
+
+def _projects(objective: Objective) -> bool:
+    return objective.n <= PROJECTED_UP_TO and not objective.constrained and takes_jacobians(objective)
+
+
+def _projected_size(objective: Objective, size: int) -> int:
+    """About half the parameters of a fit are linear, so each two more double the design."""
+    return min(8 << (objective.n - 1) // 2, 64) * size // 64

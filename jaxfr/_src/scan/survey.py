@@ -1,0 +1,132 @@
+"""Scanning every nonlinear parameter of the best fit so far, and making starts of what each scan finds.
+
+Parameters whose columns change together are partners, and make a component: a peak, or a tone. The weakest
+component goes first, since it is the likeliest to be wrong.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxfr._src.engine.arrays import Array, clip, diagonal, finite_or, namespace, when
+from jaxfr._src.engine.host import COMMON_BLOCK
+from jaxfr._src.engine.objective import Objective
+from jaxfr._src.engine.tally import Tally
+from jaxfr._src.scan.line import BLOCK, BLOCKS, KNOTS, Line, Scanner
+from jaxfr._src.search import design
+from jaxfr._src.search.projection import Lines, projected, structure_at, structure_evals
+from jaxfr._src.search.screen import winners
+
+PARTNERED = 0.25  # the share by which a partner's column changes. In log(a + b), say, all change a little
+OFF_BOUND = 1e-3  # of its line: where a parameter on a bound is put, since a height of zero hides its peak
+SCREENED = 16  # draws of the partners for each start
+FEWEST_STARTS = 6  # from each scan. Two thirds are at its dips, and in the rest the whole component is new
+
+
+class Survey(NamedTuple):
+    record: Array  # the value of the fit that is being scanned; NaN before there is one
+    centre: Array
+    linear: Array
+    partners: Array  # (n, n)
+    strength: Array  # (n,): how far the sum of squares would rise without each parameter's component
+    todo: Array  # the parameters whose scans have not begun
+    line: Line
+    scanning: Array  # whether the line has yet to give its starts
+    open: Array  # whether a pass has begun, and not ended
+    passes: Array  # over all the parameters, that found nothing lower
+    unscanned: Array  # the parameters whose scans were thinned
+
+    @staticmethod
+    def blank(x: Array, starts: int) -> "Survey":
+        xp = namespace(x)
+        none, zero = xp.zeros(len(x), bool), xp.zeros((), np.int32)
+        line, partners = Line.blank(x, 2 * starts // 3), xp.zeros((len(x), len(x)), bool)
+        return Survey(
+            xp.full((), np.nan, x.dtype), x, none, partners, 0 * x, none, line, zero > 0, zero > 0, zero, none
+        )
+
+    def evals(self, objective: Objective, starts: int) -> Array:
+        """The most that `advance` can take."""
+        xp, line = objective._xp, self.line
+        blocks = xp.where(self.scanning, xp.minimum(line.length - line.cursor, BLOCKS), BLOCKS)
+        points = COMMON_BLOCK * objective._model.reweighted + KNOTS + blocks * BLOCK + starts * SCREENED
+        return structure_evals(objective) + points * objective.evals_per_gradient
+
+
+def advance(
+    objective: Objective, tally: Tally, survey: Survey, leader: Array, record: Array, key: Array, starts: int
+) -> tuple[Tally, Survey, Array]:
+    """Scan a stretch further. When a line ends, `scanning` turns false, and the starts are real: best first."""
+    box, xp, u = objective.box, objective._xp, design.uniforms(key, starts, objective)
+    anew = ~survey.open
+    lines = Lines.through(box, leader)
+    inside = xp.where(
+        box.touches(leader), lines.at(clip(lines.share(leader), OFF_BOUND, 1 - OFF_BOUND)), leader
+    )
+    centre, roots = xp.where(anew, inside, survey.centre), None
+    if objective._model.reweighted:
+        copies = xp.broadcast_to(centre, (COMMON_BLOCK, objective.n))
+        tally, _, weights = objective._with_errors(tally, copies, lambda errors: errors.weights)
+        roots = finite_or(xp.sqrt(weights[0]), 0)
+    scanner = Scanner(objective, centre, roots)
+
+    def surveyed(given: Any) -> tuple[Tally, Survey]:
+        tally, (change, linear, normal) = structure_at(objective, given[0], centre, roots)
+        partners = (change > PARTNERED) | (change.T > PARTNERED)
+        rises = finite_or((centre * normal.lengths) ** 2 / diagonal(normal.inverse(box.scale > 0)), 0)
+        strength = xp.where(partners & linear, rises, np.finfo(centre.dtype).max).min(-1).astype(centre.dtype)
+        todo = ~linear & (box.scale > 0)
+        return tally, Survey(
+            record,
+            centre,
+            linear,
+            partners,
+            strength,
+            todo,
+            survey.line,
+            survey.scanning,
+            anew,
+            survey.passes,
+            todo & False,
+        )
+
+    def begun(given: Any) -> tuple[Tally, Survey]:
+        tally, survey = given
+        axis = np.arange(objective.n) == xp.where(survey.todo, survey.strength, np.inf).argmin()
+        tally, line = scanner.begin(tally, axis, len(survey.line.dips.score), u[0, -1])
+        unscanned = survey.unscanned | (axis & line.thinned)
+        return tally, survey._replace(
+            todo=survey.todo & ~axis, line=line, scanning=axis.any(), unscanned=unscanned
+        )
+
+    tally, survey = when(anew, surveyed, (tally, survey))
+    tally, survey = when(~survey.scanning & survey.todo.any(), begun, (tally, survey))
+    tally, line = when(
+        survey.scanning & (survey.line.cursor < survey.line.length),
+        lambda now: scanner.carry_on(*now),
+        (tally, survey.line),
+    )
+    survey, ends = survey._replace(line=line), survey.scanning & (line.cursor >= line.length)
+    nowhere = xp.broadcast_to(centre, (starts, objective.n))
+    tally, points = when(ends, lambda now: _starts(scanner, now[0], survey, u), (tally, nowhere))
+    return tally, survey._replace(scanning=survey.scanning & ~ends), points
+
+
+def _starts(scanner: Scanner, tally: Tally, survey: Survey, u: Array) -> tuple[Tally, Array]:
+    """At each dip, the best of the partners as they are and of a design over them."""
+    objective, xp, (axis, dips) = (
+        scanner.objective,
+        scanner.objective._xp,
+        (survey.line.axis, survey.line.dips),
+    )
+    shares, scores = (xp.concatenate([a, np.full(len(u) - len(a), np.inf, a.dtype)]) for a in dips)
+    at_dip = (scores < np.inf)[:, None, None]
+    component = ((survey.partners & axis).any(-1) | axis) & ~survey.linear
+    drawn = design.place(objective.box, design.led_by(component, design.lattices(u, SCREENED)))
+    kept = ~component | (at_dip & (axis | (np.arange(SCREENED) == 0)[:, None]))
+    points = xp.where(kept, scanner.points(axis, finite_or(shares, 0))[:, None], drawn)
+    tally, points, values = projected(
+        objective, tally, points.reshape(-1, objective.n), survey.linear, scanner.roots
+    )
+    points, values = winners(points, values, len(u))
+    return tally, points[values.argsort(stable=True)]

@@ -1,0 +1,167 @@
+"""The structure that a fit's Jacobian reveals, and what is left of its errors after a Gauss-Newton step.
+
+In the linear parameters that step is exact (variable projection: Golub and Pereyra, 1973). Under vmap the
+columns, and all that follows from them alone, are computed once for the members that share them.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxfr._src.engine.arrays import (
+    Array,
+    clip,
+    diagonal,
+    dot,
+    finite_or,
+    matmul,
+    matvec,
+    namespace,
+    norm,
+    outer,
+    restricted,
+    solve_positive,
+)
+from jaxfr._src.engine.host import COMMON_BLOCK
+from jaxfr._src.engine.objective import Objective
+from jaxfr._src.engine.pointwise import Errors
+from jaxfr._src.engine.tally import Tally
+from jaxfr._src.problem.box import Box
+
+BUCKETS = 32  # of a sketch, which then gives the distance between two vectors to about a tenth
+SHIFT = (3 - 5**0.5) / 2  # of its range, each parameter is moved: no simple fraction, as a period may be
+RIDGE = 16  # roundings for each parameter, below which columns count as dependent
+TO_BOUND = 0.999  # a solved parameter goes this share of the way, for a height of zero hides its peak
+OPEN_REACH = 4  # on an open side, a line reaches this many times max(|x0|, 1) from the guess
+
+
+class Normal(NamedTuple):
+    """The normal equations at each of several points, for columns of unit length."""
+
+    total: Array  # the sum of squares
+    grad: Array  # half its gradient
+    gram: Array
+    lengths: Array  # of the columns as they were
+
+    @staticmethod
+    def of(errors: Errors) -> "Normal":
+        xp, gram = namespace(errors.columns), finite_or(matmul(errors.columns, errors.columns.mT), 0)
+        lengths = xp.sqrt(diagonal(gram))
+        inverse = xp.where(lengths > 0, 1 / lengths, 0)
+        grad = finite_or(matvec(errors.columns, errors.values) * inverse, 0)
+        return Normal(dot(errors.values, errors.values), grad, gram * outer(inverse, inverse), lengths)
+
+    def solved(self, free: Array, columns: Array) -> Array:
+        """The inverse of the `free` part of the Gram matrix, times `columns`."""
+        ridge = RIDGE * len(free) * np.finfo(self.gram.dtype).eps
+        return solve_positive(restricted(self.gram, free & (self.lengths > 0), ridge), columns)
+
+    def inverse(self, free: Array) -> Array:
+        eye = np.eye(len(free), dtype=self.gram.dtype)
+        return self.solved(free, namespace(self.gram).broadcast_to(eye, self.gram.shape))
+
+    def least(self, free: Array) -> Array:
+        """The sum of squares after an unbounded step in the `free` parameters; inf if there is none."""
+        grad = namespace(self.grad).where(free, self.grad, 0)
+        return self._safely(self.total - dot(grad, self.solved(free, grad[..., None])[..., 0]))
+
+    def stepped(self, box: Box, points: Array, free: Array) -> tuple[Array, Array]:
+        """The points after a step in the `free` parameters that is cut to the box, and their sums."""
+        xp = box.xp
+        step = -matvec(self.inverse(free), xp.where(free, self.grad, 0)) / self.lengths
+        step = clip(finite_or(step, 0), TO_BOUND * (box.lower - points), TO_BOUND * (box.upper - points))
+        scaled = step * self.lengths
+        total = self.total + dot(scaled, 2 * self.grad + matvec(self.gram, scaled))
+        return box.clip(points + step.astype(points.dtype)), self._safely(total)
+
+    def _safely(self, total: Array) -> Array:
+        """What rounding may have cancelled is added back, so that no point wins by it."""
+        return finite_or(total + RIDGE * np.finfo(total.dtype).eps * self.total, np.inf)
+
+
+def weighted(errors: Errors, roots: Array | None) -> Errors:
+    """Each error times the root of its weight, if there are weights."""
+    return errors if roots is None else Errors(errors.values * roots, errors.columns * roots, None, None)
+
+
+def sketch(vectors: Array) -> Array:
+    """A few sums with random signs, which keep the distances between long vectors (a count sketch)."""
+    xp, length = namespace(vectors), vectors.shape[-1]
+    padded = xp.concatenate([vectors, xp.zeros((*vectors.shape[:-1], -length % BUCKETS), vectors.dtype)], -1)
+    return (padded.reshape(*vectors.shape[:-1], -1, BUCKETS) * _signs(-(-length // BUCKETS))).sum(-2)
+
+
+@functools.lru_cache(4)
+def _signs(rows: int) -> np.ndarray:
+    return np.random.default_rng(0).choice(np.array([-1, 1], np.int8), (rows, BUCKETS))
+
+
+class Lines(NamedTuple):
+    """Each parameter's range as a line from 0 to 1. It is on a log scale where the sign cannot change."""
+
+    lower: Array
+    upper: Array
+
+    @staticmethod
+    def through(box: Box, x: Array) -> "Lines":
+        lower, upper = box.region(OPEN_REACH)
+        return Lines(box.xp.minimum(lower, x), box.xp.maximum(upper, x))
+
+    def at(self, shares: Array) -> Array:
+        xp, (lower, upper) = namespace(self.lower), self
+        x = xp.where(self._logs != 0, lower * xp.exp(shares * self._logs), lower + shares * (upper - lower))
+        return clip(x, lower, upper)
+
+    def share(self, x: Array) -> Array:
+        xp, (lower, upper) = namespace(self.lower), self
+        shares = xp.where(self._logs != 0, xp.log(x / lower) / self._logs, (x - lower) / (upper - lower))
+        return clip(finite_or(shares, 0), 0, 1)
+
+    @property
+    def _logs(self) -> Array:
+        return finite_or(namespace(self.lower).log(self.upper / self.lower), 0)
+
+
+class Structure(NamedTuple):
+    change: Array  # (n, n): by what share of its length column i changes when parameter j is moved, at [j, i]
+    linear: Array  # a set of parameters whose columns change with none of them
+    normal: Normal  # at the point itself
+
+
+def structure_evals(objective: Objective) -> int:
+    return _probed(objective) * objective.evals_per_gradient
+
+
+def _probed(objective: Objective) -> int:
+    return -(-(objective.n + 1) // COMMON_BLOCK) * COMMON_BLOCK
+
+
+def structure_at(objective: Objective, tally: Tally, x: Array, roots: Any = None) -> tuple[Tally, Structure]:
+    """Move each parameter in turn, and see which columns change."""
+    box, xp, n, lines = objective.box, objective._xp, objective.n, Lines.through(objective.box, x)
+    moved = box.rounded(lines.at((lines.share(x) + SHIFT) % 1))
+    points = xp.where(np.eye(_probed(objective), n, dtype=bool), moved, x)
+
+    def digest(errors: Errors) -> Any:
+        errors = weighted(errors, roots)
+        return sketch(errors.columns), Normal.of(errors)
+
+    tally, _, (sketches, normals) = objective._with_errors(tally, points, digest)
+    sizes = xp.maximum(normals.lengths[:n], normals.lengths[n])
+    change = xp.where(sizes == 0, 0, finite_or(norm(sketches[:n] - sketches[n]) / sizes, 1))
+    changes = change > np.finfo(x.dtype).eps ** (1 / 3 if objective._model.differences else 1 / 2)
+    alone = ~diagonal(changes) & (normals.lengths[n] > 0) & (box.scale > 0) & box.continuous
+    # Of two that multiply each other, the later is taken.
+    linear = alone & ~((changes | changes.T) & alone & ~np.tri(n, dtype=bool)).any(-1)
+    return tally, Structure(change, linear, Normal(*(part[n] for part in normals)))
+
+
+def projected(
+    objective: Objective, tally: Tally, points: Array, linear: Array, roots: Any = None
+) -> tuple[Tally, Array, Array]:
+    """The points with the best values of their `linear` parameters, and the sums of squares there."""
+    tally, _, normal = objective._with_errors(
+        tally, points, lambda errors: Normal.of(weighted(errors, roots))
+    )
+    return tally, *normal.stepped(objective.box, points, linear)
