@@ -24,7 +24,7 @@ from jaxfr._src.problem.box import make_box
 from jaxfr._src.problem.causes import Checks
 from jaxfr._src.problem.constraint import as_constraints, check_limits, with_constraints
 from jaxfr._src.run.engines import Host, for_host, runs_on_host
-from jaxfr._src.run.finish import finish_on_host, finisher, traced_solve
+from jaxfr._src.run.finish import traced_solve
 from jaxfr._src.run.loop import MOST_EVALS, Inputs, Loop
 from jaxfr._src.run.processes import on_every_device
 from jaxfr._src.run.program import MEMORY_ADVICE, program_for
@@ -166,7 +166,7 @@ def minimize_with(
     with holding_failures(model.on_host) as raise_failure:
         watch = dataclasses.replace(watch, callback=seeing_held(layout, callback))
         ending = run_in_slices(runner, inputs, watch, raise_failure)
-        result = finish_on_host(loop, inputs, ending) if on_host else finisher(loop)(inputs, ending)
+        result = runner.finish(inputs, ending)
         if model.on_host:
             jax.block_until_ready(result)
             raise_failure()

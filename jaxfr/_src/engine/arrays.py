@@ -19,6 +19,9 @@ T = TypeVar("T")
 Array = Any  # NumPy's or JAX's
 
 ELIMINATED_UP_TO = 12  # unknowns: up to here, XLA's call of a library for each lane costs more than the sums
+# Products in one call of BLAS. It shares more among threads that spin, and on a busy machine that made a
+# fit of 32 parameters ten times slower.
+ONE_THREAD = 2**18
 _ON_HOST = (np.ndarray, np.generic)
 
 
@@ -129,9 +132,12 @@ def dot(a: Array, b: Array) -> Array:
 
 def matmul(a: Array, b: Array) -> Array:
     """In full precision on a GPU too."""
-    if isinstance(a, _ON_HOST) and isinstance(b, _ON_HOST):
-        return np.matmul(a, b)
-    return jnp.matmul(a, b, precision="highest")
+    if namespace(a) is jnp or namespace(b) is jnp:
+        return jnp.matmul(a, b, precision="highest")
+    terms, step = a.shape[-1], max(ONE_THREAD // (a.shape[-2] * b.shape[-1]), 16)
+    if terms <= step:
+        return a @ b
+    return sum(a[..., k : k + step] @ b[..., k : k + step, :] for k in range(0, terms, step))
 
 
 def matvec(matrix: Array, vector: Array) -> Array:

@@ -161,7 +161,7 @@ class Objective:
         """The values, the gradients, and the Gauss-Newton Hessians 2·JᵀWJ."""
 
         def products(errors: pointwise.Errors) -> tuple[Array, Array]:
-            values, columns, pull, weights = errors
+            values, columns, pull, weights, _ = errors
             weighted = columns if weights is None else weights[:, None] * columns
             both = matvec(columns, values if pull is None else pull), matmul(weighted, columns.mT)
             return (2 * both[0]).astype(self.dtype), (2 * both[1]).astype(self.dtype)
@@ -226,10 +226,13 @@ class Objective:
     def _run(
         self, block: Block, tally: Tally, rows: PyTree, width: int, passes: int = 1
     ) -> tuple[Tally, PyTree]:
-        most = self._chunk_size or (WIDE_ELEMENTS if self._wide else CPU_ELEMENTS) // (
-            passes * self._model.footprint
-        )
-        return on_devices(in_chunks(self._xp, block, max(most // width, 1)), self._axes)(tally, rows)
+        chunked = in_chunks(self._xp, block, max(self._at_once(passes) // width, 1))
+        return on_devices(chunked, self._axes)(tally, rows)
+
+    def _at_once(self, passes: int) -> int:
+        """The most points in one chunk."""
+        room = WIDE_ELEMENTS if self._wide else CPU_ELEMENTS
+        return self._chunk_size or room // (passes * self._model.footprint)
 
     def _inside(self, points: Array) -> Array:
         if np.shape(points)[1:] != (self.n,):

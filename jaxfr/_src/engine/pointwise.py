@@ -37,6 +37,7 @@ class Errors(NamedTuple):
     columns: Array  # (n, m): the Jacobian, transposed
     pull: Any  # as in `Squares`; None for a plain sum of squares
     weights: Any
+    rest: Any = None  # of `Squares`, which the result needs, so that the host need not compile fun again
 
 
 def value(model: Model, box: Box, data: Data, key: Any, x: jax.Array) -> Found:
@@ -61,8 +62,9 @@ def errors(model: Model, box: Box, data: Data, key: Any, x: jax.Array) -> Found:
         squares = parts.squares
     else:
         (_, (found, squares)), columns = jacobians.forwards(with_errors, x)
+    rest = squares._replace(errors=None, pull=None, weights=None)
     loss = (squares.pull, squares.weights) if model.reweighted else (None, None)
-    return found._replace(derivatives=Errors(squares.errors, columns, *loss))
+    return found._replace(derivatives=Errors(squares.errors, columns, *loss, rest))
 
 
 def linear(model: Model, box: Box, data: Data, key: Any, x: jax.Array) -> Found:

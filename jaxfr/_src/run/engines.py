@@ -5,8 +5,11 @@ import math
 import jax
 import numpy as np
 
+from jaxfr._src.descent.choice import takes_jacobians
+from jaxfr._src.engine.host import COMMON_BLOCK
 from jaxfr._src.io.result import Result
-from jaxfr._src.run.loop import MOST_EVALS, PORTABLE, Call, Inputs, Loop, Run
+from jaxfr._src.run.finish import finish_on_host
+from jaxfr._src.run.loop import MOST_EVALS, PORTABLE, Call, Ending, Inputs, Loop, Run
 from jaxfr._src.run.program import Advance, program_for
 from jaxfr._src.solver import Solver
 
@@ -58,6 +61,19 @@ class Host:
 
     def stage(self, inputs: Inputs, run: Run) -> Advance:
         return self._advance if run.nit < self._handover else program_for(self.loop).stage(inputs, run)
+
+    def finish(self, inputs: Inputs, ending: Ending) -> Result:
+        """A few more Jacobians cost less than a compilation, if the budget has room for them."""
+        model, objective, lanes = (
+            self.loop.model,
+            self._call.objective,
+            self._call.solver._width(self._call.objective),
+        )
+        cheap = (
+            takes_jacobians(objective) and not (model.constrained or model.on_host) and lanes <= COMMON_BLOCK
+        )
+        fits = lanes <= min(objective._at_once(objective.n), inputs.max_evals - ending.result.nfev)
+        return finish_on_host(self.loop, inputs, ending, lanes if cheap and fits else 0)
 
     def _advance(self, run: Run, until: int) -> tuple[Run, Result]:
         with np.errstate(all="ignore"):  # the search counts on inf and NaN, as it does under XLA

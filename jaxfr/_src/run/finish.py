@@ -38,14 +38,22 @@ def finisher(loop: Loop) -> Callable[[Inputs, Ending], Result]:
     return jax.jit(lambda inputs, ending: _finish(loop, inputs, ending))
 
 
-def finish_on_host(loop: Loop, inputs: Inputs, ending: Ending) -> Result:
+def finish_on_host(loop: Loop, inputs: Inputs, ending: Ending, copies: int) -> Result:
+    """With `copies` of x, a fit's Jacobian comes from the block that its descents have compiled."""
     if not loop.final_evals:
         return in_jax(ending.result)
     model, result = loop.model, jax.tree.map(np.asarray, ending.result)
     with np.errstate(all="ignore"):
         box, x = inputs.box.closed(), model.layout.flatten(result.x, np)
         call = model, box, inputs.data, loop.noise(inputs, ending.draw)
-        linear, fit = take(host.in_blocks(_at_the_end, *call, x[None], 1), 0)
+        if copies:
+            total, _, errors, _ = take(
+                host.in_blocks(pointwise.errors, *call, np.tile(x, (copies, 1)), copies), 0
+            )
+            linear, fit = None, Fit(total, errors.rest._replace(errors=errors.values), errors.columns.T)
+            result = dataclasses.replace(result, nfev=result.nfev + copies - 1, njev=result.njev + copies - 1)
+        else:
+            linear, fit = take(host.in_blocks(_at_the_end, *call, x[None], 1), 0)
         active = None if linear is None else active_set(box, x, linear)
         multipliers = None if active is None else np.where(_has_point(result), active.multipliers, 0)
         return in_jax(_completed(loop, result, box, x, multipliers, active, fit))

@@ -12,7 +12,8 @@ import numpy as np
 
 from jaxfr._src.engine.model import CACHED_FUNCTIONS
 from jaxfr._src.io.result import Result
-from jaxfr._src.run.loop import MOST_EVALS, Call, Inputs, Loop, Run
+from jaxfr._src.run.finish import finisher
+from jaxfr._src.run.loop import MOST_EVALS, Call, Ending, Inputs, Loop, Run
 
 Advance = Callable[[Run, int], tuple[Run, Result]]
 
@@ -40,6 +41,9 @@ class Program:
             _refuse_beyond_memory(0 if usage is None else usage.temp_size_in_bytes)
             self._step_fits = True
         return lambda run, until: self._advance(inputs, run, np.int32(min(until, MOST_EVALS)))
+
+    def finish(self, inputs: Inputs, ending: Ending) -> Result:
+        return finisher(self.loop)(inputs, ending)
 
 
 def _bytes(tree: Any) -> int:

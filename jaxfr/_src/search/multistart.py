@@ -67,6 +67,9 @@ class Multistart(Settings):
         enough = evidence.weight(HITS) + given_up.astype(objective.dtype) >= self.patience
         return rounds.state(tally, search, population, search, enough)._replace(confirmations=evidence.hits)
 
+    def _width(self, objective: Objective) -> int:
+        return LANES
+
 
 def _positions(search: Search) -> Points:
     return Points(search.lanes.x, search.lanes.value)
