@@ -1,5 +1,6 @@
 """`jaxfr.map` gives vmap's answer, for any input, and never from a stale program."""
 
+import gc
 import pickle
 import threading
 import tracemalloc
@@ -230,3 +231,30 @@ def test_progress_counts_members_and_is_off_by_default(capsys):
     assert capsys.readouterr() == ("", "")
     jaxfr.map(double, TABLE, block_size=2, progress=True)
     assert "5/5" in capsys.readouterr().err
+
+
+def test_programs_that_leave_the_cache_are_freed():
+    def live():
+        gc.collect()
+        return len(jax.devices()[0].client.live_executables())
+
+    before = live()
+    for i in range(3 * program.CACHED_PROGRAMS):
+        jaxfr.map(lambda row, i=i: row * i + 0.625, TABLE)
+    assert live() - before <= program.CACHED_PROGRAMS
+
+
+@pytest.mark.parametrize(("setting", "bad"), [("debug_nans", -1.0), ("debug_infs", 0.0)])
+def test_jaxs_debugging_settings_are_honoured(setting, bad):
+    members = np.array([1, 1, 1, bad])
+    with getattr(jax, setting)(True), pytest.raises(FloatingPointError, match="member 3"):
+        jaxfr.map(jnp.log, members, block_size=2)
+    jax.config.update(f"jax_{setting}", True)
+    try:
+        assert jaxfr.map(jnp.log, members[:3]).tolist() == [0, 0, 0]
+        with pytest.raises(FloatingPointError, match="member 3"):
+            jaxfr.map(jnp.log, members)
+        with getattr(jax, setting)(False):
+            assert not np.isfinite(jaxfr.map(jnp.log, members)[3])
+    finally:
+        jax.config.update(f"jax_{setting}", False)

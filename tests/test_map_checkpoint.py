@@ -152,3 +152,20 @@ def test_a_file_of_version_1_reads_as_documented_and_resumes(path, calls):
     calls.clear()
     assert_same(jaxfr.map(solve, ROWS, checkpoint=path), EXPECTED)
     assert len(calls) <= 1 + 3
+
+
+def test_whole_results_of_the_first_release_resume_though_the_search_has_changed(path, calls):
+    def fit(y, stretch=1):
+        solver = jaxfr.Multistart()
+        return jaxfr.curve_fit(lambda t, rate: jnp.exp(-rate * t), stretch * t, y, 0, 5, solver=solver, key=1)
+
+    t = np.linspace(0, 2, 8)
+    curves = np.load(ROOT / "tests" / "data" / "map-v1-curves.npy")
+    shutil.copy(ROOT / "tests" / "data" / "map-v1-results.map", path)  # three of four members, with key=0
+    with pytest.raises(ValueError, match="other values"):
+        jaxfr.map(lambda y: fit(y, 1.01), curves, checkpoint=path)
+    calls.clear()
+    resumed = jaxfr.map(fit, curves, checkpoint=path)
+    assert_same(jaxfr.map(fit, curves, checkpoint=path), resumed)
+    assert len(calls) == 1 + 1 and not resumed.cause.any()
+    np.testing.assert_allclose(resumed.x, jaxfr.map(fit, curves).x, rtol=1e-6)

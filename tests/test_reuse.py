@@ -12,7 +12,7 @@ import pytest
 
 import jaxfr
 from jaxfr._src.engine.model import CACHED_FUNCTIONS
-from tests.helpers import QUICK, Watched, bowl
+from tests.helpers import QUICK, Watched, bowl, output_of, start_python
 
 CENTRE = 1.0
 
@@ -192,6 +192,42 @@ def test_callbacks_that_print_alike_are_told_apart():
     model(first), model(recording([]))
     value(second), value(recording(seen))
     assert count() == len(seen) == 1
+
+
+@dataclasses.dataclass(frozen=True)
+class Hidden:
+    """All instances are equal, and hash alike."""
+
+    given: dataclasses.InitVar[float]
+
+    def __post_init__(self, given):
+        object.__setattr__(self, "centre", given)
+
+    def __call__(self, x):
+        return np.sum((x - self.centre) ** 2)
+
+
+def test_a_host_function_knows_objects_by_identity():
+    wrapped, kept = jaxfr.scipy.from_numpy(lambda x, hidden, *rest: hidden(x)), Hidden(1.0)
+    for fun in (
+        lambda hidden: (wrapped, (hidden,)),
+        lambda hidden: (lambda x: on_host(hidden, x),),
+        lambda hidden: (lambda x: on_host(hidden.__call__, x),),
+        lambda hidden: (lambda x: on_host(functools.partial(Hidden.__call__, hidden), x),),
+    ):
+        assert [value(*fun(Hidden(centre))) for centre in (1.0, 3.0)] == [2, 18]
+        assert model(*fun(kept)) is model(*fun(kept))
+    assert model(wrapped, (kept, "name", 1.0)) is model(wrapped, (kept, "name", 2.0))
+
+
+def test_a_digest_is_the_same_in_every_process():
+    code = """
+import jax, jaxfr, numpy as np
+from jaxfr._src.engine.fingerprint import fingerprint
+fit = lambda y: jaxfr.curve_fit(lambda t, a: jax.nn.relu(a * t), np.arange(3.0), y, 0, 1)
+print(fingerprint(jax.make_jaxpr(jax.vmap(fit))(np.ones((2, 3))).jaxpr).digest())
+"""
+    assert len({output_of(start_python("-c", code, PYTHONHASHSEED=seed)) for seed in "12"}) == 1
 
 
 def test_no_data_and_few_models_are_kept():

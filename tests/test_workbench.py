@@ -1,5 +1,8 @@
 import importlib
+import json
+import shutil
 import sys
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -10,7 +13,7 @@ from matplotlib.figure import Figure
 import jaxfr
 from jaxfr._src.mapping import plan
 from jaxfr._src.workbench import study
-from tests.helpers import SMALL_PBFRM, ripples
+from tests.helpers import QUICK, ROOT, SMALL_PBFRM, ripples
 
 PROBLEMS = [jaxfr.problems.get("rastrigin", 2, shift=key) for key in (0, 1)]
 SWEEP = {
@@ -67,6 +70,27 @@ def test_an_interrupted_study_keeps_its_rows(tmp_path, monkeypatch):
         jaxfr.study.run(SWEEP, PROBLEMS[:1], keys=2, path=path)
     assert len(pd.read_json(path, lines=True)) == 2
     assert len(jaxfr.study.run(SWEEP, PROBLEMS[:1], keys=2, path=path)) == 4 and len(calls) == 5
+
+
+@pytest.mark.parametrize("wrap", [lambda fun: fun, jaxfr.scipy.from_numpy])
+def test_a_changed_function_gets_new_rows(tmp_path, wrap):
+    def rows_of(floor):
+        problem = jaxfr.problems.Problem("mine", wrap(lambda x: x @ x + floor), -np.ones(1), 1, 0.0)
+        return jaxfr.study.run([QUICK], [problem], keys=1, max_evals=2000, path=tmp_path / "rows.jsonl")
+
+    first, second = rows_of(1.0), rows_of(2.0)
+    assert [first[0]["fun"], second[0]["fun"]] == pytest.approx([1, 2], abs=1e-3)
+    assert rows_of(1.0) == first
+
+
+def test_a_study_of_the_first_release_resumes_whole(tmp_path, compilations):
+    path = shutil.copy(ROOT / "tests" / "data" / "study-v1.jsonl", tmp_path)
+    saved = [json.loads(line) for line in Path(path).read_text().splitlines()]
+    problem = jaxfr.problems.get("rastrigin", 2, shift=0)
+    compilations.clear()
+    first, again = (jaxfr.study.run([SMALL_PBFRM, jaxfr.Memetic()], [problem], 2, path=path) for _ in "12")
+    assert first == saved != again and not compilations
+    assert [row | {"setup": 0} for row in again] == [row | {"setup": 0} for row in saved]
 
 
 def test_a_study_does_not_overwrite_another_file(tmp_path):

@@ -1,5 +1,10 @@
-"""Whether two jaxprs are the same computation. Where that cannot be told, they differ."""
+"""Whether two jaxprs are the same computation. Where that cannot be told, they differ.
 
+Within a process, fingerprints are compared. Files hold their digests, which take no lowering or compiling.
+"""
+
+import hashlib
+import re
 import weakref
 from collections.abc import Hashable
 from typing import Any, NamedTuple
@@ -9,7 +14,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from jaxfr._src.engine.callbacks import Callback
-from jaxfr._src.trees import ByIdentity, hashable, is_key
+from jaxfr._src.trees import ByIdentity, PyTree, hashable, is_key
 
 _WITH_RULES = ("custom_jvp_call", "custom_vjp_call")
 
@@ -22,35 +27,48 @@ class Fingerprint(NamedTuple):
 
     code: Hashable
     rules: tuple[ByIdentity, ...]  # custom derivative rules, which are Python that has not run yet
+    arrays: list[Any]  # those that are compiled in, since a jitted function inside closes over them
+    calls_back: bool  # into Python, whose code a digest cannot show
+
+    def digest(self, *inputs: PyTree) -> str:
+        """Of the code with these inputs. It is the same in every process with this version of JAX."""
+        return digest([re.sub(r" at 0x\w+", "", _text(self.code)).encode(), self.arrays, inputs])
 
 
-def fingerprint(jaxpr: Any) -> Fingerprint:
+def fingerprint(jaxpr: Any, consts: Any = ()) -> Fingerprint:
     """Describe every operation, type, parameter and constant of a jaxpr.
 
-    The constants of `jaxpr` itself count only by type, because `eval_jaxpr` takes them as inputs.
+    The constants of `jaxpr` itself count only by type, unless their values are given as `consts`.
     """
     reader = _Reader()
-    code = reader.equations(jaxpr)
-    return Fingerprint(code, tuple(reader.rules))
+    code = reader.equations(jaxpr), tuple(map(_Constant, consts))
+    return Fingerprint(code, tuple(reader.rules), [*reader.arrays, *consts], reader.calls_back)
 
 
-def closed_fingerprint(closed: Any) -> Fingerprint:
-    """The same for a closed jaxpr, whose constants count by value."""
-    code, rules = fingerprint(closed.jaxpr)
-    return Fingerprint((code, tuple(map(_Constant, closed.consts))), rules)
+def digest(tree: PyTree) -> str:
+    """Of bytes, and of numbers in the precision in which JAX takes them."""
+    found = hashlib.sha256()
+    for leaf in jax.tree.leaves(tree):
+        if not isinstance(leaf, bytes):
+            leaf = np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
+            leaf = leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype), copy=False).tobytes()
+        found.update(leaf)
+    return found.hexdigest()
 
 
-def inner_arrays(jaxpr: Any) -> list[Any]:
-    """The arrays that are compiled into a jaxpr: those that a jitted function inside it closes over."""
-    reader = _Reader()
-    reader.equations(jaxpr)
-    return [array for array in reader.arrays if array.ndim > 0]
+def _text(code: Any) -> str:
+    if isinstance(code, tuple):
+        return f"({','.join(map(_text, code))})"
+    if isinstance(code, frozenset):  # whose order changes from one process to the next
+        return str(sorted(map(_text, code)))
+    return repr(code.value if isinstance(code, ByIdentity) else code)
 
 
 class _Reader:
     def __init__(self) -> None:
         self.rules: list[ByIdentity] = []
         self.arrays: list[Any] = []
+        self.calls_back = False
         self._changeable = 0  # how many things were met that are not plain values
 
     def equations(self, jaxpr: Any) -> Hashable:
@@ -76,8 +94,9 @@ class _Reader:
             self._changeable += 1
             self.rules.append(ByIdentity(value))
             return None
+        if name == "callback" or primitive == "debug_print":
+            self._changeable, self.calls_back = self._changeable + 1, True
         if name == "callback":
-            self._changeable += 1
             return Callback(value)
         if (primitive, name) == ("reduce", "computation"):  # its jaxpr is a parameter too
             return None
@@ -121,6 +140,9 @@ class _Constant:
 
     def __hash__(self) -> int:
         return hash(self._type)
+
+    def __repr__(self) -> str:
+        return repr(self._type)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, _Constant) or self._type != other._type:

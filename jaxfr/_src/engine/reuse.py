@@ -8,7 +8,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 
-from jaxfr._src.engine.fingerprint import closed_fingerprint, fingerprint
+from jaxfr._src.engine.fingerprint import fingerprint
 
 T = TypeVar("T")
 
@@ -33,7 +33,7 @@ class Computations(Generic[T]):
         Most custom rules are new objects at each trace. They are then compared by what the
         derivatives, up to `order`, trace to.
         """
-        code, rules = fingerprint(closed.jaxpr)
+        code, rules, *_ = fingerprint(closed.jaxpr)
         code = (context, order if rules else None, code)
         with self._lock:
             alike = [entry for entry in self._entries if entry.code == code]
@@ -68,7 +68,7 @@ def _derivatives(closed: Any, order: int) -> Hashable:
         else:
             # With no first derivative to compare, the rules are in doubt, and this equals nothing.
             return tuple(codes) if any(not isinstance(code, str) for code in codes) else object()
-        code, rules = closed_fingerprint(closed)
+        code, rules, *_ = fingerprint(closed.jaxpr, closed.consts)
         codes.append(code)
         if not rules:
             break

@@ -87,18 +87,20 @@ def _trace(numbers: list[Any], static: Any, layout: Layout, has_aux: bool, stoch
     return Trace(closed, numbers, aux, tuple(on_host))
 
 
-def value_inside(fun: Callable[..., Any], layout: Layout, box: Box, args: Any, stochastic: bool) -> Any:
-    """`fun` at one point of the box, at which no coordinate has a special value such as zero."""
-    closed, numbers, *_ = trace(fun, layout, args, False, stochastic)
-    jaxpr, shares = closed.jaxpr, (np.arange(1, layout.size + 1) * GOLDEN % 1).astype(layout.dtype)
+def values_inside(found: Trace, box: Box, count: int = 1) -> Any:
+    """The values at fixed points of the box, at which no coordinate is special, as zero is."""
+    jaxpr, size = found.closed.jaxpr, len(box.lower)
+    shares = (np.arange(1, count * size + 1) * GOLDEN % 1).astype(box.lower.dtype).reshape(count, size)
 
-    def value(*inputs: Any) -> jax.Array:
+    def values(*inputs: Any) -> jax.Array:
         box, consts, numbers = jax.lax.stop_gradient(inputs)
-        keys = [jax.random.key(0)] * stochastic
-        return jax.core.eval_jaxpr(jaxpr, consts, box.closed().at(shares), *numbers, *keys)[0]
+        keys = [jax.random.key(0)] * (len(jaxpr.invars) - 1 - len(numbers))  # one if fun is stochastic
+        points = box.closed().at(shares)
+        return jax.lax.map(lambda x: jax.core.eval_jaxpr(jaxpr, consts, x, *numbers, *keys)[0], points)
 
-    found = _probes.find(closed, stochastic, 0, lambda _: jax.jit(value))(box, list(closed.consts), numbers)
-    return found if is_traced(found) else np.asarray(found)
+    probe = _probes.find(found.closed, count, 0, lambda _: jax.jit(values))
+    output = probe(box, list(found.closed.consts), found.numbers)
+    return output if is_traced(output) else np.asarray(output)
 
 
 def _check_precision(tree: PyTree) -> None:

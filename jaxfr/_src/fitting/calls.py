@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfr._src.engine.tracing import trace, value_inside
+from jaxfr._src.engine.tracing import trace, values_inside
 from jaxfr._src.fitting.losses import LOSSES, poisson_deviance, sum_of_squares
 from jaxfr._src.fitting.observations import Observations, observe
 from jaxfr._src.io.result import Result
@@ -157,7 +157,7 @@ def curve_fit(
     if refilled is not None:
         probe = jax.tree_util.Partial(mixes, model, [data, data._replace(xdata=refilled)])
         checks.refuse(
-            value_inside(probe, layout, box, args, stochastic) > 0,
+            values_inside(trace(probe, layout, args, False, stochastic), box) > 0,
             Cause.AMBIGUOUS_GAP,
             "xdata has gaps, on which the model's values at other points depend. Remove those points from "
             "xdata and ydata, or fill the gaps and put them in ydata.",

@@ -1,10 +1,15 @@
 """The results of a batch, which fill up block by block."""
 
+from collections.abc import Container
+
+import jax.numpy as jnp
 import numpy as np
 
 from jaxfr._src.mapping.leaves import Leaf, Rows, as_bytes
 from jaxfr._src.mapping.program import Program
 from jaxfr._src.trees import PyTree
+
+DEBUG_CHECKS = {"jax_debug_nans": np.isnan, "jax_debug_infs": np.isinf}
 
 
 class Answers:
@@ -29,15 +34,29 @@ class Answers:
         for view, found in zip(self.rows(block), rows, strict=True):
             view[...] = found[: len(view)]
 
+    def check(self, block: int, settings: list[str]) -> None:
+        """Raise, as JAX would, if a block holds what one of these `DEBUG_CHECKS` forbids."""
+        for name in settings:
+            for leaf, view in zip(self._leaves, self.rows(block), strict=True):
+                if jnp.issubdtype(leaf.dtype, jnp.inexact) and (bad := DEBUG_CHECKS[name](view)).any():
+                    raise FloatingPointError(
+                        f"{name} is on, and result{leaf.name} is {view[bad][0]} for member "
+                        f"{block * self.size + np.argwhere(bad)[0, 0]}. Call solve on it to see where."
+                    )
+
     def pack(self, block: int) -> bytes:
         """A block as `block_bytes` bytes: each leaf in turn, and then zeros if the block is short."""
         return b"".join(as_bytes(view).data for view in self.rows(block)).ljust(self.block_bytes, b"\0")
 
-    def unpack(self, block: int, packed: bytes) -> None:
+    def unpack(self, block: int, packed: bytes, absent: Container[str] = ()) -> None:
+        """The inverse of `pack`. The leaves named in `absent` were not packed, and become zero."""
         start = 0
-        for view in self.rows(block):
-            as_bytes(view)[:] = np.frombuffer(packed, np.uint8, view.nbytes, start)
-            start += view.nbytes
+        for leaf, view in zip(self._leaves, self.rows(block), strict=True):
+            if leaf.name in absent:
+                view[...] = 0
+            else:
+                as_bytes(view)[:] = np.frombuffer(packed, np.uint8, view.nbytes, start)
+                start += view.nbytes
 
     def tree(self) -> PyTree:
         return self._structure.unflatten(map(Leaf.typed, self._leaves, self._arrays))

@@ -62,7 +62,7 @@ def map(
         listeners = []
         with together(mesh):  # only now that every process has read the file may it change
             if file:
-                listeners.append(stack.enter_context(file.saving(answers)))
+                listeners.append(stack.enter_context(file.saving(answers, done)))
             if blocks:
                 program.compile()  # before the bar starts its clock
             if progress and is_leader(mesh):

@@ -1,6 +1,7 @@
 """Which run a checkpoint belongs to, and picking that run up again."""
 
 import contextlib
+import re
 from collections.abc import Callable, Iterator
 from typing import Any, NoReturn
 
@@ -13,9 +14,13 @@ from jaxfr._src.io.storage import FilePath, check_writable
 from jaxfr._src.mapping import journal
 from jaxfr._src.mapping.answers import Answers
 from jaxfr._src.mapping.batch import Batch
-from jaxfr._src.mapping.leaves import Leaf
+from jaxfr._src.mapping.leaves import Leaf, Rows
 from jaxfr._src.mapping.program import Program
 from jaxfr._src.mapping.threads import run_blocks
+
+ADDED_FIELDS = (".cause",)  # of a Result, since the first release. Zero says that nothing is known
+PATH_OF_SEARCH = re.compile(r"\.(population|history|minima)")  # the fields that a new solver changes
+LEAST_AGREEING = 0.9  # of a block's members: a new solver may take a few to other minima
 
 
 class Checkpoint:
@@ -47,35 +52,41 @@ class Checkpoint:
 
         if differs("count", "inputs", "data"):
             self._refuse("data or precision")
-        if differs("outputs") or (differs("function") and not differs("setting")):
+        outputs, upgraded = self._header["outputs"], saved["setting"]["jaxfr"] != jaxfr.__version__
+        absent = {
+            a["name"] for a in outputs if a["name"].endswith(ADDED_FIELDS) and a not in saved["outputs"]
+        }
+        if [a for a in outputs if a["name"] not in absent] != saved["outputs"] or (
+            differs("function") and not differs("setting")
+        ):
             self._refuse("function")
-        done = set()
-        for block, packed in journal.read_records(self._path, answers.block_bytes):
+        done, length = set(), program.size * sum(a.nbytes for a in program.outputs if a.name not in absent)
+        for block, packed in journal.read_records(self._path, length):
             if block < answers.blocks:
-                answers.unpack(block, packed)
+                answers.unpack(block, packed, absent)
                 done.add(block)
-        if not done and differs("function"):
-            self._saved = None  # there is nothing to keep, and its header would describe the wrong code
-        elif done and (program.calls_back or differs("function")):
-            self._probe(program, batch, answers, min(done))
+        if done and (program.calls_back or differs("function")):
+            self._probe(program, batch, answers, min(done), upgraded)
+        if absent or (not done and differs("function")):
+            self._saved = None  # its header does not describe the records to come
         return done
 
     @contextlib.contextmanager
-    def saving(self, answers: Answers) -> Iterator[Callable[[int], None]]:
+    def saving(self, answers: Answers, done: set[int]) -> Iterator[Callable[[int], None]]:
         """A function that saves a finished block."""
         if not self._writes:
             yield lambda block: None
             return
         if self._saved is None:
-            journal.create(self._path, self._header)
+            journal.create(self._path, self._header, ((block, answers.pack(block)) for block in done))
         with journal.appending(self._path, answers.block_bytes) as append:
             yield lambda block: append(block, answers.pack(block))
 
-    def _probe(self, program: Program, batch: Batch, answers: Answers, block: int) -> None:
+    def _probe(self, program: Program, batch: Batch, answers: Answers, block: int, upgraded: bool) -> None:
         """Where the code cannot tell whether the function is the same, a saved block's values decide."""
         saved = [view.copy() for view in answers.rows(block)]
         run_blocks(program, batch, answers, [block])
-        if not all(map(_agree, answers.rows(block), saved)):
+        if not _agree(program.outputs, answers.rows(block), saved, upgraded):
             self._refuse("function, or one that gives other values here")
         answers.put(block, saved)
 
@@ -107,11 +118,27 @@ def _describe(program: Program, batch: Batch) -> dict[str, Any]:
     }
 
 
-def _agree(now: np.ndarray, then: np.ndarray) -> bool:
-    """Floats must share half their digits, which is all that a minimiser's position has."""
-    if not jnp.issubdtype(now.dtype, jnp.inexact):
-        return np.array_equal(now, then)
-    tolerance = float(jnp.finfo(now.dtype).eps) ** 0.5
-    now, then = now.astype(complex), then.astype(complex)
-    typical = np.median(np.abs(then[np.isfinite(then)])) if np.isfinite(then).any() else 0.0
-    return np.allclose(now, then, rtol=tolerance, atol=tolerance * typical, equal_nan=True)
+def _agree(leaves: list[Leaf], now: Rows, then: Rows, upgraded: bool) -> bool:
+    """Floats must share half their digits, which is all that a minimiser's position has.
+
+    Another jaxfr searches by another path. Then only answers count, and not integers such as `nfev`.
+    They must share a quarter of their digits, unless they are mere rounding beside the largest.
+    """
+    pairs = [
+        (a, b)
+        for leaf, a, b in zip(leaves, now, then, strict=True)
+        if not (upgraded and PATH_OF_SEARCH.search(leaf.name))
+    ]
+    floats = [(a, b) for a, b in pairs if jnp.issubdtype(a.dtype, jnp.inexact)]
+    if not (upgraded and floats) and not all(
+        np.array_equal(a, b) for a, b in pairs if not jnp.issubdtype(a.dtype, jnp.inexact)
+    ):
+        return False
+    sizes = [np.median(np.abs(b[np.isfinite(b)])) if np.isfinite(b).any() else 0.0 for _, b in floats]
+    agreeing = np.True_
+    for (a, b), typical in zip(floats, sizes, strict=True):
+        half = float(jnp.finfo(a.dtype).eps) ** 0.5
+        tolerance, floor = (half**0.5, half * max(sizes)) if upgraded else (half, 0)
+        close = np.isclose(a.astype(complex), b.astype(complex), tolerance, tolerance * typical + floor, True)
+        agreeing &= close.all(tuple(range(1, a.ndim)))
+    return bool(np.mean(agreeing) >= (LEAST_AGREEING if upgraded else 1))

@@ -5,7 +5,7 @@ import json
 import os
 import time
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from jaxfr._src.io.storage import FilePath, replacing
@@ -16,9 +16,10 @@ MOST_HEADER_BYTES = 2**24  # far more than any header, and it keeps a large fore
 SYNC_SECONDS = 5.0  # a killed process loses no record; a power cut loses those since the last sync
 
 
-def create(path: FilePath, header: dict[str, Any]) -> None:
+def create(path: FilePath, header: dict[str, Any], blocks: Iterable[tuple[int, bytes]]) -> None:
     with replacing(path) as file:
         file.write(json.dumps({"format": FORMAT, "version": VERSION, **header}).encode() + b"\n")
+        file.writelines(_record(*block) for block in blocks)
 
 
 def read_header(path: FilePath) -> dict[str, Any] | None:
@@ -61,8 +62,7 @@ def appending(path: FilePath, block_bytes: int) -> Iterator[Callable[[int, bytes
 
         def append(block: int, packed: bytes) -> None:
             nonlocal synced
-            body = block.to_bytes(NUMBER_BYTES, "little") + packed
-            unwritten = memoryview(body + _checksum(body))
+            unwritten = memoryview(_record(block, packed))
             with _naming(path):
                 end = file.seek(0, os.SEEK_END)
                 if torn := (end - start) % length:
@@ -85,6 +85,11 @@ def _naming(path: FilePath) -> Iterator[None]:
     except OSError as error:
         advice = "The blocks saved so far are intact, and the same call resumes from them."
         raise type(error)(error.errno, f"Cannot write {path}: {error.strerror or error}. {advice}") from error
+
+
+def _record(block: int, packed: bytes) -> bytes:
+    body = block.to_bytes(NUMBER_BYTES, "little") + packed
+    return body + _checksum(body)
 
 
 def _checksum(body: bytes) -> bytes:

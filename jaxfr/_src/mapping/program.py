@@ -2,8 +2,6 @@
 
 import collections
 import contextlib
-import hashlib
-import re
 import threading
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
@@ -12,9 +10,9 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxfr._src.engine.fingerprint import fingerprint, inner_arrays
+from jaxfr._src.engine.fingerprint import fingerprint
 from jaxfr._src.mapping.batch import NOT_TRACEABLE, Batch
-from jaxfr._src.mapping.leaves import Leaf, Rows, as_bytes, untyped
+from jaxfr._src.mapping.leaves import Leaf, Rows, untyped
 from jaxfr._src.trees import PyTree, is_traced
 
 CACHED_PROGRAMS = 16  # a session's recent functions; each program holds megabytes of code
@@ -24,23 +22,7 @@ BALLAST = 2048
 _AXIS = "blocks"
 
 
-class _Code:
-    """A lowered computation, which is compiled when it is first needed."""
-
-    def __init__(self, lowered: Any) -> None:
-        text = lowered.as_text()
-        self.digest = hashlib.sha256(text.encode()).digest()
-        self.calls_back = bool(re.search(r"custom_call @\w*callback", text))
-        self._lowered, self._compiled, self._compiling = lowered, None, threading.Lock()
-
-    def compiled(self) -> Any:
-        with self._compiling:
-            if self._compiled is None:
-                self._compiled, self._lowered = self._lowered.compile(), None
-        return self._compiled
-
-
-_cache: collections.OrderedDict[Hashable, _Code] = collections.OrderedDict()
+_cache: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
 _caching = threading.Lock()
 
 
@@ -72,7 +54,7 @@ class Program:
         traced = jax.make_jaxpr(blocks)(shared, rows)
         if is_traced(traced.consts):
             raise TypeError(NOT_TRACEABLE)
-        jaxpr = self._jaxpr = traced.jaxpr
+        jaxpr = traced.jaxpr
 
         def flat(fixed: Any, rows: Rows) -> tuple[list[jax.Array], jax.Array]:
             closed_over, shared, ballast = fixed
@@ -83,31 +65,37 @@ class Program:
         self.share(shared)
         self._x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
 
-        def lower() -> _Code:
-            # Were unused arguments dropped, functions that use different ones could have the same digest.
-            jitted = jax.jit(flat, in_shardings=(self._whole, split), keep_unused=True)
-            return _Code(jitted.lower((self._closed_over, self._shared, self._ballast), rows))
-
-        self._code = _cached((fingerprint(jaxpr).code, self.devices, self._x64), lower)
-        self.calls_back = self._code.calls_back  # into Python, whose code the digest cannot show
+        self._code = fingerprint(jaxpr)
+        self._compiled: Any = None
+        self.calls_back = self._code.calls_back
+        # JAX never frees a program that was given in_shardings or keep_unused.
+        placed = [jax.ShapeDtypeStruct(shape, dtype, sharding=split) for shape, dtype in shapes]
+        fixed = self._closed_over, self._shared, self._ballast
+        self._lower = lambda: jax.jit(flat).lower(fixed, placed)
 
     def share(self, shared: Any) -> None:
         self._shared = jax.device_put(jax.tree.leaves(shared), self._whole)
 
     def digest(self) -> str:
-        """Of the code, and of the arrays that it closes over, which the code's text may only name."""
-        digest = hashlib.sha256(self._code.digest)
-        for array in (*self._closed_over, *self._shared, *inner_arrays(self._jaxpr)):
-            digest.update(as_bytes(np.asarray(untyped(array)[0])).data)
-        return digest.hexdigest()
+        return self._code.digest(self._closed_over, self._shared)
 
     def compile(self) -> None:
-        self._code.compiled()
+        """Find the compiled program or make it. This must come before a call."""
+        if self._compiled is not None:
+            return
+        key = self._code.code, self.devices, self._x64
+        with _caching:
+            self._compiled = _cache.pop(key, None) or self._lower().compile()
+            if not self.calls_back:  # a cached callback would keep alive whatever it closes over
+                _cache[key] = self._compiled
+            if len(_cache) > CACHED_PROGRAMS:
+                _cache.popitem(last=False)
 
     def __call__(self, rows: Rows) -> list[Any]:
         """Start a block on each device. Any thread may call it."""
-        with jax.enable_x64(self._x64):  # a thread does not inherit the caller's context
-            return self._code.compiled()((self._closed_over, self._shared, self._ballast), rows)[0]
+        # A thread does not inherit the caller's context. JAX's own checks fail in a compiled program.
+        with jax.enable_x64(self._x64), jax.debug_nans(False), jax.debug_infs(False):
+            return self._compiled((self._closed_over, self._shared, self._ballast), rows)[0]
 
 
 def outside_any_mesh() -> contextlib.AbstractContextManager[Any]:
@@ -123,13 +111,3 @@ def _spread(block: Callable[..., Any], devices: tuple[Any, ...]) -> tuple[Callab
     mesh, whole, split = Mesh(np.array(devices), (_AXIS,)), PartitionSpec(), PartitionSpec(_AXIS)
     blocks = jax.shard_map(block, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False)
     return blocks, NamedSharding(mesh, whole), NamedSharding(mesh, split)
-
-
-def _cached(key: Hashable, build: Callable[[], _Code]) -> _Code:
-    with _caching:
-        code = _cache.pop(key, None) or build()
-        if not code.calls_back:  # a cached callback would keep alive whatever it closes over
-            _cache[key] = code
-        if len(_cache) > CACHED_PROGRAMS:
-            _cache.popitem(last=False)
-        return code

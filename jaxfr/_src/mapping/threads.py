@@ -7,9 +7,10 @@ import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
-from jaxfr._src.mapping.answers import Answers
+from jaxfr._src.mapping.answers import DEBUG_CHECKS, Answers
 from jaxfr._src.mapping.batch import Batch
 from jaxfr._src.mapping.plan import thread_count
 from jaxfr._src.mapping.program import Program
@@ -33,6 +34,7 @@ def run_blocks(
     if not len(blocks):
         return
     program.compile()
+    checks = [name for name in DEBUG_CHECKS if getattr(jax.config, name)]  # as the calling thread has them
     width = len(program.devices)
     starts = range(0, len(blocks), width)
     waiting, taking, stop = iter(starts), threading.Lock(), threading.Event()
@@ -53,6 +55,7 @@ def run_blocks(
                 rows, seconds = [np.asarray(output) for output in outputs], time.monotonic() - began
                 for place, block in enumerate(group):
                     answers.put(block, [leaf[place * program.size :] for leaf in rows])
+                    answers.check(block, checks)
                     reports.put(block)
         except BaseException as error:
             reports.put(error)

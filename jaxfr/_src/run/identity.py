@@ -1,14 +1,12 @@
 """Knowing a problem again: by digests of its inputs, and by its values where its code has changed."""
 
-import hashlib
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfr._src.engine.fingerprint import inner_arrays
-from jaxfr._src.engine.reuse import abstract
+from jaxfr._src.engine.fingerprint import digest, fingerprint
 from jaxfr._src.problem.data import as_array
 from jaxfr._src.run.loop import Inputs, Loop
 from jaxfr._src.trees import PyTree, is_key, is_numeric
@@ -20,34 +18,29 @@ PLAIN = {"constraints": 0, "integrality": None}  # the problem of a file that do
 def describe(loop: Loop, inputs: Inputs) -> dict[str, Any]:
     """What a checkpoint records of its call, as JSON."""
     model, solver = loop.model, loop.solver(inputs)
-    shapes = jax.tree.map(abstract, (inputs.box.lower, inputs.data))
-    code = (
-        jax.jit(model.with_parts if model.constrained else model.__call__)
-        .lower(*shapes, jax.eval_shape(jax.random.key, 0))
-        .as_text()
-    )
-    inner = inner_arrays(model.jaxpr.jaxpr)
+    code = fingerprint(model.jaxpr.jaxpr)
+    inner = [array for array in code.arrays if array.ndim]
     # Some of those are JAX's own tables, which come and go with its versions. With their sizes in the
     # name, the digest is compared only while these stay the same; otherwise the code has changed too.
     inner_name = f"data inside a jitted function, of sizes {sorted(array.size for array in inner)}"
     return {
         "problem": {
             "shape or dtype of x": repr((model.layout.shapes, model.layout.dtype.name)),
-            "bounds": _digest(inputs.box[:2]),
-            "x0": _digest(inputs.box.guess),
-            "args": _digest(inputs.data[1]),
-            "args of the NumPy function": _digest([_plain(function.args) for function in model.on_host]),
+            "bounds": digest(inputs.box[:2]),
+            "x0": digest(inputs.box.guess),
+            "args": digest(inputs.data[1]),
+            "args of the NumPy function": digest([_plain(function.args) for function in model.on_host]),
             "data that fun closes over": _unordered_digest(inputs.data[0]),
             inner_name: _unordered_digest(inner),
             "constraints": model.rows,
-            "integrality": None if inputs.box.integer is None else _digest(inputs.box.integer),
-            "key": _digest(inputs.key),
+            "integrality": None if inputs.box.integer is None else digest(inputs.box.integer),
+            "key": digest(inputs.key),
             "has_aux or stochastic": repr((len(jax.tree.leaves(model.aux)), model.stochastic)),
         },
         # What a host callback computes is not in the code, so such a function is always probed.
-        "function": None if "callback" in code else _digest([code.encode(), inputs.data[0]]),
+        "function": None if code.calls_back else code.digest(model.jaxpr.consts, inputs.data[0]),
         "solver": [type(solver).__name__, getattr(solver, "_state_version", 1)],
-        "rates": _digest(inputs.rates),
+        "rates": digest(inputs.rates),
     }
 
 
@@ -88,13 +81,4 @@ def _plain(args: PyTree) -> list[bytes]:
 
 def _unordered_digest(arrays: list[Any]) -> str:
     """An edit that changes no value can change the order in which fun reads its arrays."""
-    return _digest(sorted(_digest(array).encode() for array in arrays))
-
-
-def _digest(tree: PyTree) -> str:
-    digest = hashlib.sha256()
-    for leaf in jax.tree.leaves(tree):
-        if not isinstance(leaf, bytes):
-            leaf = np.asarray(jax.random.key_data(leaf) if is_key(leaf) else jnp.asarray(leaf)).tobytes()
-        digest.update(leaf)
-    return digest.hexdigest()
+    return digest(sorted(digest(array).encode() for array in arrays))

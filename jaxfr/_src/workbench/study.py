@@ -1,6 +1,5 @@
 """Solvers × problems × keys, as tidy rows."""
 
-import hashlib
 import itertools
 import json
 import re
@@ -13,6 +12,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxfr._src.engine.fingerprint import digest, fingerprint
+from jaxfr._src.engine.tracing import trace, values_inside
 from jaxfr._src.io.result import Result
 from jaxfr._src.io.storage import FilePath, check_writable, replacing
 from jaxfr._src.mapping.answers import Answers
@@ -22,11 +23,13 @@ from jaxfr._src.mapping.program import Program, outside_any_mesh
 from jaxfr._src.mapping.threads import run_blocks
 from jaxfr._src.minimize import minimize
 from jaxfr._src.paper.problems import Problem
+from jaxfr._src.problem.box import make_box
 from jaxfr._src.settings import is_rate, whole_number
 from jaxfr._src.solver import Solver, Status
 from jaxfr._src.trees import combine, is_data, is_numeric, partition
 
 Row = dict[str, Any]
+PROBES = 16  # points at which a host function is known again: few beside the evaluations of any run
 
 
 def run(
@@ -53,7 +56,8 @@ def run(
       stop_at_target: end a run as soon as it is solved.
       max_evals, stochastic, chunk_size: as for `minimize`.
       path: a JSON Lines file that gains each pair's rows as it finishes. The same call later skips
-        those pairs. Without it, Ctrl-C returns the finished rows, with a warning.
+        those pairs, unless a problem's function has changed. Without it, Ctrl-C returns the
+        finished rows, with a warning.
 
     Returns:
       A dict for each run, which `pandas.DataFrame` reads: `solver`, `problem`, `dim`, `key`, `fun`,
@@ -73,8 +77,13 @@ def run(
     try:
         for problem, (label, solver) in itertools.product(problems, labelled.items()):
             goal = problem.minimum + tolerance
-            setup = _digest(label, solver, problem, goal, [keys, stop_at_target, max_evals, stochastic])
-            found = [row for row in stored if row.get("setup") == setup]
+            settings = _digest(label, solver, problem, goal, [keys, stop_at_target, max_evals, stochastic])
+            setup = _digest(settings, _function(problem, stochastic))
+            # The first release saved no digest of the function. Its rows are taken as this one's from now on.
+            found = [row for row in stored if row["setup"] in (setup, settings)]
+            if any(row["setup"] == settings for row in found):
+                stored = [row | {"setup": setup} if row["setup"] == settings else row for row in stored]
+                _write(path, stored)
             if not found:
                 result, times = batches.run(solver, problem, goal if stop_at_target else -np.inf)
                 dim = sum(leaf[0].size for leaf in jax.tree.leaves(result.x))
@@ -188,17 +197,24 @@ def _outcome(result: Result, key: int, goal: float) -> Row:
     }
 
 
+def _function(problem: Problem, stochastic: bool) -> str:
+    """A digest of what the problem's function computes. A host callback shows that only in its values."""
+    layout, box = make_box(problem.lower, problem.upper, None)
+    found = trace(problem.fun, layout, (), False, stochastic)
+    code = fingerprint(found.closed.jaxpr, found.closed.consts)
+    return code.digest(found.numbers, values_inside(found, box, PROBES) if code.calls_back else None)
+
+
 def _digest(*things: Any) -> str:
-    """The same in every process: arrays go in whole, and addresses are left out."""
-    digest = hashlib.sha256()
+    """Of settings, and the same in every process: arrays go in whole, and addresses are left out."""
+    parts = []
     for thing in things:
         leaves, structure = jax.tree.flatten(vars(thing) if isinstance(thing, Problem) else thing)
-        for part in (structure, *leaves):
-            if is_numeric(part):
-                digest.update(np.asarray(part).tobytes())
-            else:
-                digest.update(re.sub(r" at 0x\w+", "", repr(part)).encode())
-    return digest.hexdigest()[:16]
+        parts += [
+            np.asarray(part).tobytes() if is_numeric(part) else re.sub(r" at 0x\w+", "", repr(part)).encode()
+            for part in (structure, *leaves)
+        ]
+    return digest(parts)[:16]
 
 
 def _read(path: FilePath | None) -> list[Row]:
