@@ -72,13 +72,16 @@ def poisson_deviance(expected: jax.Array, counts: jax.Array, present: Any) -> tu
 
 def _half_deviance(expected: jax.Array, counts: jax.Array) -> jax.Array:
     """μ − y − y·ln(μ/y) for y > 0, in forms whose derivatives are accurate too."""
-    errors = expected - counts
+    errors, info = expected - counts, jnp.finfo(expected.dtype)
     near = jnp.abs(errors) < NEAR * counts
+    # A tiny μ/y is raised by a known factor, or it could underflow and its second derivative overflow.
+    tiny, factor = expected < info.eps * counts, float(info.tiny) ** -0.5
+    ratio = jnp.where(near, errors, jnp.where(tiny, factor * expected, expected)) / counts
+    logarithm = jnp.log(jnp.where(near, 1, jnp.minimum(ratio, info.max)))
+    far = errors - counts * jnp.where(tiny, logarithm - math.log(factor), logarithm)
     # With r = (μ − y)/y and v = r/(2 + r), ln(μ/y) = 2·atanh(v), whose first term cancels exactly.
-    r = jnp.where(near, errors, 0) / counts
+    r = jnp.where(near, ratio, 0)
     v, series = r / (2 + r), jnp.zeros_like(r)
-    for k in range(math.ceil(math.log(jnp.finfo(r.dtype).eps, (NEAR / (2 - NEAR)) ** 2)), 0, -1):
+    for k in range(math.ceil(math.log(info.eps, (NEAR / (2 - NEAR)) ** 2)), 0, -1):
         series = (series + 2 / (2 * k + 1)) * v**2
-    # The ratio of the roots cannot underflow, and their second derivatives hold no 1/μ² to overflow.
-    far = errors - 2 * counts * jnp.log(jnp.sqrt(expected) / jnp.sqrt(counts))
     return jnp.where(near, counts * v * (r - series), far)

@@ -88,6 +88,8 @@ def _open(name: str, array: Any) -> tuple[Any, Leaf]:
 
 
 def _plain(part: Any, leaf: Leaf) -> np.ndarray:
+    if type(part) is np.ndarray and part.dtype == leaf.dtype:  # the usual case, once for every block
+        return part
     part = read(leaf.name, part)
     if leaf.dtype.kind in "biu":
         if np.ma.is_masked(part) or part.dtype.kind in "fc":

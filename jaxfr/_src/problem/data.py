@@ -32,8 +32,8 @@ def read(name: str, given: Any) -> Any:
         return jnp.asarray(given)
     array = _load(given)
     if not _holds_numbers(array):
-        wrong = f"{name} must hold numbers; its dtype is {array.dtype}."
-        raise TypeError(f"{wrong} {DATES.format(name)}" if has_dates(array) else wrong)
+        cure = f" {DATES.format(name)}" if has_dates(array) else ""
+        raise TypeError(f"{name} must hold numbers; its dtype is {array.dtype}.{cure}")
     widest = {"g": np.dtype(float), "G": np.dtype(complex)}  # JAX has no long double
     native = array.dtype if array.dtype.isnative else array.dtype.newbyteorder()
     return array.astype(widest.get(array.dtype.char, native), copy=False)
@@ -59,6 +59,9 @@ def _load(given: Any) -> np.ndarray:
 
 
 def _stack(arrays: list[np.ndarray]) -> np.ndarray:
+    """If the arrays are not rows of numbers, the result does not hold numbers either."""
+    if len({array.shape for array in arrays}) > 1:
+        return np.empty(0, object)
     if others := [array for array in arrays if not _holds_numbers(array)]:
         return others[0]
     return (np.ma if any(map(np.ma.isMaskedArray, arrays)) else np).stack(arrays)
