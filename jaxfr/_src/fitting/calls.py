@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfr._src.engine.tracing import trace, value_inside
+from jaxfr._src.engine.tracing import Trace, trace, values_inside
 from jaxfr._src.engine.untraceable import called, traced_or_called_back
 from jaxfr._src.fitting.losses import LOSSES, poisson_deviance, sum_of_squares
 from jaxfr._src.fitting.observations import Observations, observe
@@ -149,27 +149,23 @@ def curve_fit(
             total, found = sum_of_squares(errors, loss, f_scale, data.count, bool(absolute_sigma))
         return total, Parts(aux, found)
 
+    def traced(fun: Any, has_aux: bool) -> Trace:
+        def use(fun: Any, args: Any) -> Trace:
+            return trace(fun, layout, args, has_aux, stochastic)
+
+        plain = not (is_traced((fun, args, box)) or is_staged())
+        return traced_or_called_back(use, fun, args, layout, box, plain=plain)
+
     fun = jax.tree_util.Partial(squares, model, data, 1.0 * f_scale)
-    free, plain = (box.lower < box.upper).sum(), not (is_traced((fun, args, box)) or is_staged())
+    free = (box.lower < box.upper).sum()
     if not is_traced(too_few := data.count < free) and too_few:
-        # A wrong shape is the likelier cause, and raises here.
-        traced_or_called_back(
-            lambda fun, args: trace(fun, layout, args, True, stochastic), fun, args, layout, box, plain=plain
-        )
+        traced(fun, True)  # a wrong shape is the likelier cause, and raises here
     message = f"There are fewer points ({data.count}) than parameters ({free}) to fit."
     checks.refuse(too_few, Cause.TOO_FEW_POINTS, message)
     if refilled is not None:
         probe = jax.tree_util.Partial(mixes, model, [data, data._replace(xdata=refilled)])
         checks.refuse(
-            traced_or_called_back(
-                lambda fun, args: value_inside(fun, layout, box, args, stochastic),
-                probe,
-                args,
-                layout,
-                box,
-                plain=plain,
-            )
-            > 0,
+            values_inside(traced(probe, False), box) > 0,
             Cause.AMBIGUOUS_GAP,
             "xdata has gaps, on which the model's values at other points depend. Remove those points from "
             "xdata and ydata, or fill the gaps and put them in ydata.",

@@ -3,11 +3,10 @@
 import dataclasses
 import functools
 
-import jax
 import numpy as np
 
 from jaxfr._src.descent.choice import DIRECTIONS, SMALL
-from jaxfr._src.engine.arrays import Array, namespace, put, take, when
+from jaxfr._src.engine.arrays import Array, namespace, take, when
 from jaxfr._src.engine.keys import key_words
 from jaxfr._src.engine.objective import Objective
 from jaxfr._src.memetic import fresh, probes, stop
@@ -69,10 +68,10 @@ class Memetic(Settings):
 
     def init(self, objective: Objective, key: Array) -> State:
         rounds, lanes = Rounds(objective, self.direction), self._width(objective)
-        if scan.suits(objective):
-            return self._scanning(objective).init(lanes, self.keep)
-        search, heredity = rounds.begin(lanes, self.keep), Heredity.begin(objective, lanes)
         population = Points.empty(GROWTH * first_size(lanes), objective.box.lower)
+        if scan.suits(objective):
+            return self._scanning(objective).init(lanes, self.keep, population)
+        search, heredity = rounds.begin(lanes, self.keep), Heredity.begin(objective, lanes)
         return rounds.state(objective.new_tally(), search, population, (search, heredity), enough=False)
 
     def step(self, objective: Objective, state: State, key: Array) -> State:
@@ -144,20 +143,11 @@ class Memetic(Settings):
 
 
 def with_population(state: State, saved: Points) -> State:
-    """A first state that breeds at once from the best members of a population which was saved."""
-    search, heredity = state.private
-    if not isinstance(heredity, Heredity):  # a fit keeps no population but its minima
-        minima = _led_by(take(saved, saved.value.argsort(stable=True)), search.minima, 1)
-        return state._replace(
-            population=minima.x,
-            values=minima.value,
-            minima=minima,
-            private=(search._replace(minima=minima), heredity),
-        )
+    """A first state with the best members of a population that was saved. If it breeds, it does so at once."""
+    search, rest = state.private
     x, values = _led_by(take(saved, saved.value.argsort(stable=True)), Points(state.population, state.values))
-    return state._replace(
-        population=x, values=values, private=(search, heredity._replace(opening=heredity.opening & False))
-    )
+    rest = rest._replace(opening=rest.opening & False) if isinstance(rest, Heredity) else rest
+    return state._replace(population=x, values=values, private=(search, rest))
 
 
 def _ticks(heredity: Heredity) -> Array:
@@ -165,7 +155,6 @@ def _ticks(heredity: Heredity) -> Array:
     return xp.minimum(1 << xp.minimum(heredity.round, TICKS), TICKS)
 
 
-def _led_by(best: Points, population: Points, growth: int = GROWTH) -> Points:
+def _led_by(best: Points, population: Points) -> Points:
     """The population with as many of `best` in its first places as its first size has room for."""
-    best = take(best, slice(len(population.value) // growth))
-    return jax.tree.map(lambda members, new: put(members, slice(len(new)), new), population, best)
+    return population.led_by(take(best, slice(len(population.value) // GROWTH)))

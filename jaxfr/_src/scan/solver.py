@@ -14,6 +14,7 @@ from jaxfr._src.problem.feasibility import feasible_only
 from jaxfr._src.scan.survey import FEWEST_STARTS, Survey, advance
 from jaxfr._src.search import design, screen
 from jaxfr._src.search.evidence import in_corner
+from jaxfr._src.search.minima import Points
 from jaxfr._src.search.rounds import BRED, FRESH, Rounds, Search
 from jaxfr._src.solver import State
 
@@ -47,11 +48,11 @@ class Scanning:
     rounds: Rounds
     patience: Any
 
-    def init(self, lanes: int, keep: int) -> State:
+    def init(self, lanes: int, keep: int, population: Points) -> State:
         objective, search = self.rounds.objective, self.rounds.begin(lanes, keep)
         zero = objective._xp.zeros((), np.int32)
         progress = Progress(zero, zero, Survey.blank(objective.box.lower, _starts(search)))
-        return self._state(objective.new_tally(), search, progress, enough=False)
+        return self._state(objective.new_tally(), search, population, progress, enough=False)
 
     def evals(self, state: State) -> Array:
         objective, (search, progress) = self.rounds.objective, state.private
@@ -110,11 +111,17 @@ class Scanning:
 
         progress = Progress(progress.round + 1, ended, self._reviewed(survey, search))
         return self._state(
-            tally, search, progress, self._weight(tally, search, progress.survey) >= self.patience
+            tally,
+            search,
+            Points(state.population, state.values),
+            progress,
+            self._weight(tally, search, progress.survey) >= self.patience,
         )
 
-    def _state(self, tally: Tally, search: Search, progress: Progress, enough: Any) -> State:
-        state = self.rounds.state(tally, search, search.minima, (search, progress), enough)
+    def _state(
+        self, tally: Tally, search: Search, population: Points, progress: Progress, enough: Any
+    ) -> State:
+        state = self.rounds.state(tally, search, population.led_by(search.minima), (search, progress), enough)
         return state._replace(unscanned=progress.survey.unscanned)
 
     def _ticks(self, progress: Progress) -> Array:
