@@ -24,9 +24,11 @@ from jaxfr._src.engine.objective import Objective
 from jaxfr._src.engine.tally import Tally
 from jaxfr._src.problem.box import Box
 
-FIRST_DAMPING = 0.3  # heavy enough that the first steps stay in the basin of their start
+FIRST_DAMPING = 0.1  # heavy enough that the first steps stay in the basin of their start
 EASING = 0.1  # the damping falls by at most this after a step that went as predicted
 STIFFENING = 4  # and rises by this after a refusal
+RELIABLE = 1e-3  # with less damping, after a step that went as predicted, a small promise is believed
+NOISE = 16  # roundings of the value: a step that is refused for less than this ends the descent
 
 
 class _Quadratic(NamedTuple):
@@ -79,7 +81,9 @@ class LevenbergMarquardt:
         now = _Quadratic(grad, curvature, step, was.log_range, damping, xp.where(taken, -rise, was.gain))
 
         enough, promised = tolerance(tally, value), -dot(grad, step)
-        settled = ~uphill & (promised <= enough) & (now.gain <= SLOWING * enough)
+        reliable = taken & (factor == EASING) & (damping < RELIABLE)
+        settled = ~uphill & (promised <= enough) & (reliable | (now.gain <= SLOWING * enough))
+        settled |= ~taken & (xp.maximum(promised, rise) < NOISE * np.finfo(x.dtype).eps * value)
         done = settled | shared.exhausted(box, x, value, step, promised, was.log_range)
         first_value, walled = (
             xp.where(fresh, value, lanes.first_value),

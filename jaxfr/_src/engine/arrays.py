@@ -22,6 +22,7 @@ ELIMINATED_UP_TO = 12  # unknowns: up to here, XLA's call of a library for each 
 # Products in one call of BLAS. It shares more among threads that spin, and on a busy machine that made a
 # fit of 32 parameters ten times slower.
 ONE_THREAD = 2**18
+FEW_ROWS = 7
 _ON_HOST = (np.ndarray, np.generic)
 
 
@@ -153,6 +154,13 @@ def vecmat(vector: Array, matrix: Array) -> Array:
     return jnp.einsum("...i,...ij->...j", vector, matrix, precision="highest")
 
 
+def gram(a: Array, b: Array) -> Array:
+    """a·bᵀ. For a few rows, XLA on a CPU is three times as quick if it takes one row of b at a time."""
+    if namespace(a) is np or b.shape[-2] > FEW_ROWS:
+        return matmul(a, b.mT)
+    return jnp.stack([matvec(a, b[..., row, :]) for row in range(b.shape[-2])], axis=-1)
+
+
 def outer(a: Array, b: Array) -> Array:
     return a[..., :, None] * b[..., None, :]
 
@@ -178,7 +186,7 @@ def restricted(matrices: Array, free: Array, ridge: Array) -> Array:
     """The matrices with `ridge` on their diagonals, and the identity's rows and columns where not `free`."""
     xp, eye = namespace(matrices), np.eye(free.shape[-1], dtype=bool)
     kept = xp.where(outer(free, free), matrices, 0)
-    return xp.where(eye, kept + xp.where(free, ridge, 1)[..., None], kept)
+    return xp.where(eye, kept + stored(xp.where(free, ridge, 1))[..., None], kept)
 
 
 def solve(matrices: Array, columns: Array) -> Array:

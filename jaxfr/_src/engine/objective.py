@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfr._src.engine import host, pointwise
-from jaxfr._src.engine.arrays import Array, matmul, matvec, namespace, possibly, put
+from jaxfr._src.engine.arrays import Array, gram, matvec, namespace, possibly, put
 from jaxfr._src.engine.device import on_accelerator
 from jaxfr._src.engine.jacobians import finite_slopes
 from jaxfr._src.engine.model import Data, Model, make_model
@@ -163,7 +163,7 @@ class Objective:
         def products(errors: pointwise.Errors) -> tuple[Array, Array]:
             values, columns, pull, weights, _ = errors
             weighted = columns if weights is None else weights[:, None] * columns
-            both = matvec(columns, values if pull is None else pull), matmul(weighted, columns.mT)
+            both = matvec(columns, values if pull is None else pull), gram(weighted, columns)
             return (2 * both[0]).astype(self.dtype), (2 * both[1]).astype(self.dtype)
 
         tally, values, (grads, curvatures) = self._with_errors(tally, points, products)

@@ -18,6 +18,7 @@ SCREENED = 128  # points for each start: about the work of one short descent
 HITS = 3  # descents that must agree
 GIVE_UP = 256  # starts that find nothing lower, after which it stops though none agree
 GIVE_UP_IN_CORNER = 48  # where agreement means little, but the minimum often truly lies
+PRECISION = 1e-12
 KEEP = 4  # distinct minima to return
 
 
@@ -53,7 +54,7 @@ class Multistart(Settings):
         objective = dataclasses.replace(objective, _block=LANES)
         xp, rounds, shifts = (
             objective._xp,
-            Rounds(objective),
+            Rounds(objective, precision=PRECISION * (objective._model.parts.squares is not None)),
             design.uniforms(key_words(key), LANES, objective),
         )
         tally, starts = screen.best_of(objective, state.tally, shifts, SCREENED)

@@ -15,7 +15,7 @@ from jaxfr._src.engine.arrays import (
     diagonal,
     dot,
     finite_or,
-    matmul,
+    gram,
     matvec,
     namespace,
     norm,
@@ -46,11 +46,11 @@ class Normal(NamedTuple):
 
     @staticmethod
     def of(errors: Errors) -> "Normal":
-        xp, gram = namespace(errors.columns), finite_or(matmul(errors.columns, errors.columns.mT), 0)
-        lengths = xp.sqrt(diagonal(gram))
+        xp, products = namespace(errors.columns), finite_or(gram(errors.columns, errors.columns), 0)
+        lengths = xp.sqrt(diagonal(products))
         inverse = xp.where(lengths > 0, 1 / lengths, 0)
         grad = finite_or(matvec(errors.columns, errors.values) * inverse, 0)
-        return Normal(dot(errors.values, errors.values), grad, gram * outer(inverse, inverse), lengths)
+        return Normal(dot(errors.values, errors.values), grad, products * outer(inverse, inverse), lengths)
 
     def solved(self, free: Array, columns: Array) -> Array:
         """The inverse of the `free` part of the Gram matrix, times `columns`."""
@@ -161,7 +161,7 @@ def projected(
     objective: Objective, tally: Tally, points: Array, linear: Array, roots: Any = None
 ) -> tuple[Tally, Array, Array]:
     """The points with the best values of their `linear` parameters, and the sums of squares there."""
-    tally, _, normal = objective._with_errors(
-        tally, points, lambda errors: Normal.of(weighted(errors, roots))
-    )
+    tally, values, normal = objective._with_errors(tally, points, lambda errors: Normal.of(weighted(errors, roots)))
+    if not (objective._model.reweighted or objective.constrained):  # XLA need not sum the squares twice
+        normal = normal._replace(total=values)
     return tally, *normal.stepped(objective.box, points, linear)

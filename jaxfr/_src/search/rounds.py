@@ -22,6 +22,7 @@ HOPELESS = 1e-2  # of its gap to the value that it has to beat
 MOST_TICKS, TICKS_PER_COORDINATE = 1000, 20  # after which a descent that trails is given up
 CYCLING = 5  # times sooner under constraints, where a long descent is more often cycling than crawling
 LEADERS_SHARE = 10  # the leader gets this many times as long
+LEVEL = 1e-4
 NUDGE = 0.1  # a retest starts this share of the way to the equal minimum,
 RETURN = 0.03  # and shows its own to be isolated if it ends within this share
 
@@ -72,6 +73,7 @@ class Rounds:
     objective: Objective
     direction: str = "quasi-newton"
     tolerance: Any = 0.0  # a difference in value that does not matter
+    precision: float = 0.0  # and a share of the value that is not worth a step
 
     def begin(self, width: int, keep: int) -> Search:
         """Empty lanes, of which the first is reserved for the user's guess."""
@@ -121,10 +123,13 @@ class Rounds:
             search.job != POLISH,
         )
 
+        fit = objective._model.parts.squares is not None and not objective.constrained
+
         def enough(tally: Tally, values: Array) -> Array:
             gap = values - tally.fun
             trailing = xp.where(values > minima.value[-1], ROUGH * gap, FINE * gap)
-            return xp.maximum(xp.maximum(trailing, HOPELESS * (values - threshold)), self.tolerance)
+            least = self.tolerance + self.precision * abs(values) if self.precision else self.tolerance
+            return xp.maximum(xp.maximum(trailing, HOPELESS * (values - threshold)), least)
 
         def tick(carry: Any) -> Any:
             tally, before, count = carry
@@ -132,6 +137,9 @@ class Rounds:
             done = lanes.done | before.done
             if possibly(trailing := may_arrive & (lanes.value > minima.value[0])):
                 done |= trailing & objective.box.same_place(lanes.x, minima.x[0])
+            if fit:  # one that is all but level with the leader, and beside it, has arrived too
+                level = (lanes.value > tally.fun) & (lanes.value - tally.fun < LEVEL * tally.fun)
+                done |= may_arrive & level & objective.box.same_place(lanes.x, tally.x)
             if possibly(long := lanes.ticks >= most):
                 done |= long & ((lanes.value > tally.fun) | (lanes.ticks >= LEADERS_SHARE * most))
             return tally, lanes._replace(done=done), count + 1
