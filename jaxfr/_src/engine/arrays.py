@@ -22,7 +22,7 @@ ELIMINATED_UP_TO = 12  # unknowns: up to here, XLA's call of a library for each 
 # Products in one call of BLAS. It shares more among threads that spin, and on a busy machine that made a
 # fit of 32 parameters ten times slower.
 ONE_THREAD = 2**18
-FEW_ROWS = 7
+FEW_ROWS = 7  # beyond, one matrix product is as quick, and compiles sooner
 _ON_HOST = (np.ndarray, np.generic)
 
 
@@ -85,6 +85,17 @@ def _in_any_member(condition: jax.Array) -> jax.Array:
 @_in_any_member.def_vmap
 def _over_members(size: int, batched: Any, condition: jax.Array) -> tuple[jax.Array, bool]:
     return _in_any_member(jnp.any(condition)), False
+
+
+def unless_batched(values: Array) -> Array:
+    """The values; but inf under vmap, so that XLA drops whatever work only they need."""
+    return values if isinstance(values, _ON_HOST) else _unless_batched(values)
+
+
+_unless_batched = jax.custom_batching.custom_vmap(lambda values: values)
+_unless_batched.def_vmap(
+    lambda size, batched, values: (jnp.full(values.shape[1:], jnp.inf, values.dtype), False)
+)
 
 
 def while_loop(xp: Any, goes_on: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:

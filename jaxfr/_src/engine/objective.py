@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfr._src.engine import host, pointwise
-from jaxfr._src.engine.arrays import Array, gram, matvec, namespace, possibly, put
+from jaxfr._src.engine.arrays import Array, gram, matvec, namespace, possibly, put, unless_batched
 from jaxfr._src.engine.device import on_accelerator
 from jaxfr._src.engine.jacobians import finite_slopes
 from jaxfr._src.engine.model import Data, Model, make_model
@@ -152,16 +152,23 @@ class Objective:
         return tally, scores, xp.where(xp.isfinite(scores)[:, None], grads, 0)
 
     def _with_errors(
-        self, tally: Tally, points: Array, digest: Callable[[pointwise.Errors], Any]
+        self,
+        tally: Tally,
+        points: Array,
+        digest: Callable[[pointwise.Errors], Any],
+        columns_only: bool = False,
     ) -> tuple[Tally, Array, Any]:
-        """The values, and what `digest` makes of each chunk's errors, if it `_has_errors`."""
-        return self._evaluate(pointwise.errors, tally, points, self.n, digest)
+        """The values, and what `digest` makes of each chunk's errors, if it `_has_errors`.
+
+        For a caller that wants the `columns_only`, which a batch may share, a batch computes no values.
+        """
+        return self._evaluate(pointwise.errors, tally, points, self.n, digest, columns_only)
 
     def _with_curvatures(self, tally: Tally, points: Array) -> tuple[Tally, Array, Array, Array]:
         """The values, the gradients, and the Gauss-Newton Hessians 2·JᵀWJ."""
 
         def products(errors: pointwise.Errors) -> tuple[Array, Array]:
-            values, columns, pull, weights, _ = errors
+            values, columns, pull, weights = errors[:4]
             weighted = columns if weights is None else weights[:, None] * columns
             both = matvec(columns, values if pull is None else pull), gram(weighted, columns)
             return (2 * both[0]).astype(self.dtype), (2 * both[1]).astype(self.dtype)
@@ -206,6 +213,7 @@ class Objective:
         points: Array,
         passes: int = 1,
         digest: Callable[[Any], Any] = lambda derivatives: derivatives,
+        columns_only: bool = False,
     ) -> tuple[Tally, Array, Any]:
         """Apply a function of `pointwise`, which holds `passes` copies of fun's arrays, at each point."""
         call, is_value = (self._model, self.box, self._data, self._noise), at_point is pointwise.value
@@ -216,7 +224,7 @@ class Objective:
                 found = host.in_blocks(at_point, *call, points, VALUES_BLOCK if is_value else self._block)
             else:
                 found = jax.vmap(lambda x: at_point(*call, x))(points)
-            seen = found.nearby or (points, found.score)
+            seen = found.nearby or (points, unless_batched(found.score) if columns_only else found.score)
             tally = tally.add(*seen, found.aux, nfev * len(points), njev * len(points))
             return tally, (found.score, digest(found.derivatives))
 

@@ -38,6 +38,7 @@ class Errors(NamedTuple):
     pull: Any  # as in `Squares`; None for a plain sum of squares
     weights: Any
     rest: Any = None  # of `Squares`, which the result needs, so that the host need not compile fun again
+    x: Any = None
 
 
 def value(model: Model, box: Box, data: Data, key: Any, x: jax.Array) -> Found:
@@ -64,7 +65,7 @@ def errors(model: Model, box: Box, data: Data, key: Any, x: jax.Array) -> Found:
         (_, (found, squares)), columns = jacobians.forwards(with_errors, x)
     rest = squares._replace(errors=None, pull=None, weights=None)
     loss = (squares.pull, squares.weights) if model.reweighted else (None, None)
-    return found._replace(derivatives=Errors(squares.errors, columns, *loss, rest))
+    return found._replace(derivatives=Errors(squares.errors, columns, *loss, rest, x))
 
 
 def linear(model: Model, box: Box, data: Data, key: Any, x: jax.Array) -> Found:

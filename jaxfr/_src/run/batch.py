@@ -5,6 +5,7 @@ the members that still run, so an easy one does not pay for a hard one. All are 
 so what they draw from a shared key, and whatever follows from that alone, is computed once a block.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -20,6 +21,8 @@ from jaxfr._src.trees import PyTree, combine
 
 # The most members in a block, and the most bytes of their states. A CPU's block stays in its cache.
 CPU_BLOCK, CPU_BYTES = 16, 2**20
+# Small fits share their screens, and so gain by more: as many as have this many elements in their Jacobians.
+FITS_BLOCK, FITS_ELEMENTS = 64, 2**15
 WIDE_BLOCK, WIDE_BYTES = 4096, 2**28
 
 
@@ -120,9 +123,15 @@ def _block_width(loop: Loop, inputs: Inputs, runs: Run) -> int:
     size = len(runs.nit)
     each = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(runs)) // max(size, 1)
     most, room = (WIDE_BLOCK, WIDE_BYTES) if loop.wide else (CPU_BLOCK, CPU_BYTES)
+    if not loop.wide and loop.model.parts.squares is not None:
+        jacobian = loop.model.layout.size * loop.model.footprint
+        most = max(most, min(FITS_BLOCK, FITS_ELEMENTS // jacobian))
     if not loop.wide and isinstance(combine(inputs.rates, loop.solver_static), Memetic):
         most //= 2  # it has twice the lanes, and a few of its members run long, in blocks that are half empty
-    return min(size, most, max(room // max(each, 1), 1))
+    most = min(most, max(room // max(each, 1), 1))
+    return (
+        math.ceil(size / math.ceil(size / most)) if size else 0
+    )  # so that the last block is not nearly empty
 
 
 def _may_be_sharded() -> bool:

@@ -22,7 +22,7 @@ FIRST_TICKS = np.array(
     [1, 3, 8], np.int32
 )  # the first rounds are short, so that a tiny budget buys something
 SCREENED = 64  # points for one start, if none of the parameters is linear
-FEWEST_HITS, HITS_PER = 6, 8  # with no scan, n² / HITS_PER fresh starts must agree, and at least so many
+FEWEST_HITS, HITS_PER = 5, 8  # with no scan, n² / HITS_PER fresh starts must agree, and at least so many
 HITS_PER_COPY = 12  # for each equal minimum beside the first: with fewer, one of four often goes unlisted
 SCAN_AFTER = 16  # fresh starts have ended with no such agreement, or half as many if there is doubt,
 SCAN_BY = 8  # or after this many rounds
@@ -144,7 +144,7 @@ class Scanning:
         busy = ~lanes.done & ((search.job == BRED) | (lanes.value < search.evidence.record))
         first = len(FIRST_TICKS) - 1
         has_room = (progress.round == first) | (
-            (progress.round > first) & (4 * search.free.sum() >= len(search.job))
+            (progress.round > first) & (2 * search.free.sum() >= len(search.job))
         )
         return wanted & ~busy.any(), has_room & ~wanted & self._may_screen
 

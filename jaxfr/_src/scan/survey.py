@@ -71,7 +71,7 @@ def advance(
     scanner = Scanner(objective, centre, roots)
 
     def surveyed(given: Any) -> tuple[Tally, Survey]:
-        tally, (change, linear, normal) = structure_at(objective, given[0], centre, roots)
+        tally, (change, linear, _, normal) = structure_at(objective, given[0], centre, roots)
         partners = (change > PARTNERED) | (change.T > PARTNERED)
         rises = finite_or((centre * normal.lengths) ** 2 / diagonal(normal.inverse(box.scale > 0)), 0)
         strength = xp.where(partners & linear, rises, np.finfo(centre.dtype).max).min(-1).astype(centre.dtype)

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+from jaxfr._src.descent.choice import takes_jacobians
 from jaxfr._src.engine.arrays import Array
 from jaxfr._src.engine.keys import key_words
 from jaxfr._src.engine.objective import Objective
@@ -13,12 +14,13 @@ from jaxfr._src.settings import Settings, traced
 from jaxfr._src.solver import State
 
 LANES = 4  # one more than the hits wanted, so that most easy problems end with their first descents
-TICKS = 12  # in a round: a screened start needs one or two rounds
+TICKS, FIT_TICKS = 12, 9  # in a round: enough for a good start, so that a poor one holds up no block
 SCREENED = 128  # points for each start: about the work of one short descent
-HITS = 3  # descents that must agree
+HITS = 3  # descents that must agree,
+RIVALLED_HITS = 6  # or this many for a fit whose minimum does not stand out, as when two peaks overlap
 GIVE_UP = 256  # starts that find nothing lower, after which it stops though none agree
 GIVE_UP_IN_CORNER = 48  # where agreement means little, but the minimum often truly lies
-PRECISION = 1e-12
+FIT_PRECISION = 1e-12  # of its sum of squares: the parameters are then within 1e-5 of a standard error
 KEEP = 4  # distinct minima to return
 
 
@@ -43,7 +45,10 @@ class Multistart(Settings):
         self._check_rate("patience")
 
     def evals(self, objective: Objective, state: State | None) -> int:
-        return screen.evals(objective, LANES, SCREENED) + LANES * TICKS * objective.evals_per_gradient
+        return (
+            screen.evals(objective, LANES, SCREENED)
+            + LANES * _ticks(objective) * objective.evals_per_gradient
+        )
 
     def init(self, objective: Objective, key: Array) -> State:
         rounds = Rounds(objective)
@@ -51,25 +56,35 @@ class Multistart(Settings):
         return rounds.state(objective.new_tally(), search, _positions(search), search, enough=False)
 
     def step(self, objective: Objective, state: State, key: Array) -> State:
-        objective = dataclasses.replace(objective, _block=LANES)
-        xp, rounds, shifts = (
+        objective, xp, is_fit = (
+            dataclasses.replace(objective, _block=LANES),
             objective._xp,
-            Rounds(objective, precision=PRECISION * (objective._model.parts.squares is not None)),
-            design.uniforms(key_words(key), LANES, objective),
+            _is_fit(objective),
         )
+        rounds = Rounds(objective, precision=FIT_PRECISION * is_fit)
+        shifts = design.uniforms(key_words(key), LANES, objective)
         tally, starts = screen.best_of(objective, state.tally, shifts, SCREENED)
-        tally, search = rounds.descend(tally, rounds.refill(state.private, starts, FRESH), TICKS)
+        tally, search = rounds.descend(tally, rounds.refill(state.private, starts, FRESH), _ticks(objective))
         population = _positions(search)
         search, _ = rounds.select(tally, search)
 
         corner, evidence = in_corner(objective.box, tally.x), search.evidence
         evidence = evidence._replace(hits=xp.where(corner, 0, evidence.hits))
         given_up = evidence.tries // xp.where(corner, GIVE_UP_IN_CORNER, GIVE_UP)
-        enough = evidence.weight(HITS) + given_up.astype(objective.dtype) >= self.patience
+        weight = evidence.weight(HITS, RIVALLED_HITS * (evidence.rivalled & is_fit))
+        enough = weight + given_up.astype(objective.dtype) >= self.patience
         return rounds.state(tally, search, population, search, enough)._replace(confirmations=evidence.hits)
 
     def _width(self, objective: Objective) -> int:
         return LANES
+
+
+def _is_fit(objective: Objective) -> bool:
+    return takes_jacobians(objective) and not objective.constrained
+
+
+def _ticks(objective: Objective) -> int:
+    return FIT_TICKS if _is_fit(objective) else TICKS
 
 
 def _positions(search: Search) -> Points:

@@ -22,6 +22,8 @@ from jaxfr._src.engine.arrays import (
     outer,
     restricted,
     solve_positive,
+    stored,
+    vecmat,
 )
 from jaxfr._src.engine.host import COMMON_BLOCK
 from jaxfr._src.engine.objective import Objective
@@ -66,14 +68,18 @@ class Normal(NamedTuple):
         grad = namespace(self.grad).where(free, self.grad, 0)
         return self._safely(self.total - dot(grad, self.solved(free, grad[..., None])[..., 0]))
 
-    def stepped(self, box: Box, points: Array, free: Array) -> tuple[Array, Array]:
-        """The points after a step in the `free` parameters that is cut to the box, and their sums."""
+    def stepped(self, box: Box, points: Array, free: Array, origin: Array) -> tuple[Array, Array]:
+        """The points with their `free` parameters solved for inside the box, and their sums of squares.
+
+        `origin` is where these equations hold.
+        """
         xp = box.xp
         step = -matvec(self.inverse(free), xp.where(free, self.grad, 0)) / self.lengths
-        step = clip(finite_or(step, 0), TO_BOUND * (box.lower - points), TO_BOUND * (box.upper - points))
-        scaled = step * self.lengths
-        total = self.total + dot(scaled, 2 * self.grad + matvec(self.gram, scaled))
-        return box.clip(points + step.astype(points.dtype)), self._safely(total)
+        ends = (bound + (1 - TO_BOUND) * (points - bound) for bound in (box.lower, box.upper))
+        solved = xp.where(free, clip(origin + finite_or(step, 0), *ends), points)
+        scaled = (solved - origin) * self.lengths
+        total = self.total + matvec(scaled[:, None], 2 * self.grad + matvec(self.gram, scaled))[:, 0]
+        return box.clip(solved.astype(points.dtype)), self._safely(total)
 
     def _safely(self, total: Array) -> Array:
         """What rounding may have cancelled is added back, so that no point wins by it."""
@@ -126,6 +132,7 @@ class Lines(NamedTuple):
 class Structure(NamedTuple):
     change: Array  # (n, n): by what share of its length column i changes when parameter j is moved, at [j, i]
     linear: Array  # a set of parameters whose columns change with none of them
+    separable: Array  # whether the rest matter only through the columns of those
     normal: Normal  # at the point itself
 
 
@@ -145,23 +152,46 @@ def structure_at(objective: Objective, tally: Tally, x: Array, roots: Any = None
 
     def digest(errors: Errors) -> Any:
         errors = weighted(errors, roots)
-        return sketch(errors.columns), Normal.of(errors)
+        return sketch(errors.values), sketch(errors.columns), Normal.of(errors)
 
-    tally, _, (sketches, normals) = objective._with_errors(tally, points, digest)
+    tally, _, (values, sketches, normals) = objective._with_errors(tally, points, digest)
     sizes = xp.maximum(normals.lengths[:n], normals.lengths[n])
     change = xp.where(sizes == 0, 0, finite_or(norm(sketches[:n] - sketches[n]) / sizes, 1))
-    changes = change > np.finfo(x.dtype).eps ** (1 / 3 if objective._model.differences else 1 / 2)
+    rounding = np.finfo(x.dtype).eps ** (1 / 3 if objective._model.differences else 1 / 2)
+    changes = change > rounding
     alone = ~diagonal(changes) & (normals.lengths[n] > 0) & (box.scale > 0) & box.continuous
-    # Of two that multiply each other, the later is taken.
-    linear = alone & ~((changes | changes.T) & alone & ~np.tri(n, dtype=bool)).any(-1)
-    return tally, Structure(change, linear, Normal(*(part[n] for part in normals)))
+    # Of two that multiply each other, the earlier is taken: it is more often a factor of the whole.
+    linear = alone & ~((changes | changes.T) & alone & np.tri(n, k=-1, dtype=bool)).any(-1)
+    terms = vecmat(xp.where(linear, points, 0), sketches)
+    rests, sizes = values - terms, norm(values) + norm(terms)
+    separable = linear.any() & ~(norm(rests - rests[n]) > rounding * (sizes + sizes[n])).any()
+    return tally, Structure(change, linear, separable, Normal(*(part[n] for part in normals)))
 
 
 def projected(
     objective: Objective, tally: Tally, points: Array, linear: Array, roots: Any = None
 ) -> tuple[Tally, Array, Array]:
     """The points with the best values of their `linear` parameters, and the sums of squares there."""
-    tally, values, normal = objective._with_errors(tally, points, lambda errors: Normal.of(weighted(errors, roots)))
-    if not (objective._model.reweighted or objective.constrained):  # XLA need not sum the squares twice
-        normal = normal._replace(total=values)
-    return tally, *normal.stepped(objective.box, points, linear)
+    tally, _, normal = objective._with_errors(
+        tally, points, lambda errors: Normal.of(weighted(errors, roots))
+    )
+    return tally, *normal.stepped(objective.box, points, linear, points)
+
+
+def separably_projected(
+    objective: Objective, tally: Tally, points: Array, linear: Array
+) -> tuple[Tally, Array, Array]:
+    """The same for a separable model. Less its linear terms, its errors are one vector at every point.
+
+    So a batch that shares the columns meets its data in one matrix product.
+    """
+    xp = objective._xp
+
+    def digest(errors: Errors) -> Normal:
+        terms = vecmat(xp.where(linear, errors.x, 0), errors.columns)
+        least = xp.fmin(dot(terms, terms), np.inf).argmin()  # where taking them away loses the fewest digits
+        normal = Normal.of(errors._replace(values=stored(errors.values[least] - terms[least])))
+        return normal._replace(total=xp.where(xp.isfinite(terms).all(-1), normal.total, np.inf))
+
+    tally, _, normal = objective._with_errors(tally, points, digest, columns_only=True)
+    return tally, *normal.stepped(objective.box, points, linear, xp.where(linear, 0, points))

@@ -22,7 +22,7 @@ HOPELESS = 1e-2  # of its gap to the value that it has to beat
 MOST_TICKS, TICKS_PER_COORDINATE = 1000, 20  # after which a descent that trails is given up
 CYCLING = 5  # times sooner under constraints, where a long descent is more often cycling than crawling
 LEADERS_SHARE = 10  # the leader gets this many times as long
-LEVEL = 1e-4
+LEVEL = 1e-4  # of a fit's sum of squares: a lane that trails the leader by less need not be polished too
 NUDGE = 0.1  # a retest starts this share of the way to the equal minimum,
 RETURN = 0.03  # and shows its own to be isolated if it ends within this share
 

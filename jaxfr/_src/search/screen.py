@@ -13,7 +13,7 @@ from jaxfr._src.engine.arrays import Array, when
 from jaxfr._src.engine.objective import Objective
 from jaxfr._src.engine.tally import Tally
 from jaxfr._src.search import design
-from jaxfr._src.search.projection import projected, structure_at, structure_evals
+from jaxfr._src.search.projection import separably_projected, structure_at, structure_evals
 
 PROJECTED_UP_TO = 16  # parameters: with more, a design is too sparse to repay a Jacobian at each point
 
@@ -31,8 +31,8 @@ def best_of(
 ) -> tuple[Tally, Array]:
     """The lowest point of a design of `size` for each row of `shifts`.
 
-    A fit's linear parameters are solved for at each point, so a smaller design will do. It still spreads
-    them over their ranges, and so loses nothing if they only seemed to be linear.
+    A fit's linear parameters are solved for at each point, so a smaller design will do. Each screen
+    looks for them anew, at other points, so a parameter that only seemed to be linear costs one round.
     """
     box = objective.box
 
@@ -43,7 +43,7 @@ def best_of(
 
     def by_projection(given: Any) -> tuple[Tally, Array]:
         u = design.led_by(~linear, design.lattices(shifts, _projected_size(objective, size)))
-        tally, points, values = projected(
+        tally, points, values = separably_projected(
             objective, given[0], design.place(box, u, reach).reshape(-1, objective.n), linear
         )
         if objective._model.reweighted:  # the plain sum of squares is no judge of this loss
@@ -53,8 +53,8 @@ def best_of(
     if not _projects(objective):
         return by_value((tally,))
     anywhere = design.place(box, shifts, reach)
-    tally, (_, linear, _) = structure_at(objective, tally, anywhere[0])
-    return when(linear.any(), by_projection, when(~linear.any(), by_value, (tally, anywhere)))
+    tally, (_, linear, separable, _) = structure_at(objective, tally, anywhere[0])
+    return when(separable, by_projection, when(~separable, by_value, (tally, anywhere)))
 
 
 def winners(points: Array, values: Array, designs: int) -> tuple[Array, Array]:
@@ -68,5 +68,5 @@ def _projects(objective: Objective) -> bool:
 
 
 def _projected_size(objective: Objective, size: int) -> int:
-    """About half the parameters of a fit are linear, so each two more double the design."""
-    return min(8 << (objective.n - 1) // 2, 64) * size // 64
+    """Fewer coordinates are left to cover, and each point costs a Jacobian."""
+    return size // (8 if objective.n <= 2 else 4 if objective.n == 3 else 2 if objective.n <= 8 else 1)
