@@ -4,12 +4,12 @@ from jaxfr._src.descent.choice import SMALL
 from jaxfr._src.engine.arrays import Array
 from jaxfr._src.engine.objective import Objective
 from jaxfr._src.memetic.heredity import Heredity
+from jaxfr._src.search.evidence import HITS_PER_COPY
 from jaxfr._src.search.rounds import Search
 
 # More coordinates hide more basins, so n² / HITS_PER fresh starts must hit the best, within these limits.
 FEWEST_HITS, MOST_HITS, HITS_PER = 6, 48, 8
 WARY_HITS = 16  # the fewest where there is reason to doubt: eight lose a fast sine to its wide decoy
-HITS_PER_COPY = 12  # for each equal minimum beside the first: with fewer, one of four often goes unlisted
 HITS_LARGE = 16  # at large n, fresh starts cannot hope to hit a small basin, and more would not help
 # Or this many stalled populations must agree with it. At small n, two can fall for the same decoy.
 AGREEING_SMALL, AGREEING_LARGE = 3, 2

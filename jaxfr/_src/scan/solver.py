@@ -10,10 +10,9 @@ from jaxfr._src.engine.arrays import Array, select, when
 from jaxfr._src.engine.keys import folded
 from jaxfr._src.engine.objective import Objective
 from jaxfr._src.engine.tally import Tally
-from jaxfr._src.problem.feasibility import feasible_only
+from jaxfr._src.scan.stop import Case
 from jaxfr._src.scan.survey import FEWEST_STARTS, Survey, advance
 from jaxfr._src.search import design, screen
-from jaxfr._src.search.evidence import in_corner
 from jaxfr._src.search.minima import Points
 from jaxfr._src.search.rounds import BRED, FRESH, Rounds, Search
 from jaxfr._src.solver import State
@@ -22,12 +21,9 @@ FIRST_TICKS = np.array(
     [1, 3, 8], np.int32
 )  # the first rounds are short, so that a tiny budget buys something
 SCREENED = 64  # points for one start, if none of the parameters is linear
-FEWEST_HITS, HITS_PER = 5, 8  # with no scan, n² / HITS_PER fresh starts must agree, and at least so many
-HITS_PER_COPY = 12  # for each equal minimum beside the first: with fewer, one of four often goes unlisted
-SCAN_AFTER = 16  # fresh starts have ended with no such agreement, or half as many if there is doubt,
+OPENING = len(FIRST_TICKS) - 1  # rounds of random starts, before the first screen
+SCAN_AFTER = 16  # fresh starts have ended without agreeing, or half as many if there is doubt,
 SCAN_BY = 8  # or after this many rounds
-SUPPORTING_HITS = 3  # a scan changes one component at a time, so fresh starts must also agree,
-TRIES, TRIES_LARGE, TRIES_IN_VAIN = 32, 8, 256  # or so many find nothing lower: unscreened, or nothing at all
 NEAR = 12  # units of χ²: a scan's descent goes on to a minimum that is within this of the best
 GAIN = 0.1  # units of χ² by which the best must fall for the scans to begin again
 
@@ -57,7 +53,7 @@ class Scanning:
     def evals(self, state: State) -> Array:
         objective, (search, progress) = self.rounds.objective, state.private
         descending = self._ticks(progress) * (len(search.job) * objective.evals_per_gradient)
-        scans, screens = self._due(state.tally, search, progress)
+        scans, screens = self._due(search, progress)
         scanning = scans * progress.survey.evals(objective, _starts(search))
         return (
             descending + scanning + screens * np.int32(screen.evals(objective, _screened(search), SCREENED))
@@ -70,7 +66,7 @@ class Scanning:
             state.tally,
             state.private,
         )
-        (scans, screens), survey, lanes = self._due(tally, search, progress), progress.survey, len(search.job)
+        (scans, screens), survey, lanes = self._due(search, progress), progress.survey, len(search.job)
 
         # Free lanes take fresh starts. A screen or a scan gives better ones, which displace trailing descents.
         u = design.uniforms(key, lanes + _screened(search), objective)
@@ -79,7 +75,7 @@ class Scanning:
 
         def screened(given: Any) -> Any:
             tally, winners = screen.best_of(objective, given[0], u[lanes:], SCREENED, reach)
-            first = (progress.round == len(FIRST_TICKS) - 1) & (search.lanes.value > state.tally.fun)
+            first = (progress.round == OPENING) & (search.lanes.value > state.tally.fun)
             not_guess = np.arange(lanes) >= (objective.box.guess is not None)
             return tally, *_dealt(
                 *given[1:],
@@ -115,7 +111,7 @@ class Scanning:
             search,
             Points(state.population, state.values),
             progress,
-            self._weight(tally, search, progress.survey) >= self.patience,
+            Case(objective, search).weight(progress.survey.passes) >= self.patience,
         )
 
     def _state(
@@ -126,36 +122,31 @@ class Scanning:
 
     def _ticks(self, progress: Progress) -> Array:
         xp = self.rounds.objective._xp
-        return xp.asarray(FIRST_TICKS)[xp.minimum(progress.round, len(FIRST_TICKS) - 1)]
+        return xp.asarray(FIRST_TICKS)[xp.minimum(progress.round, OPENING)]
 
     @property
     def _may_screen(self) -> bool:
         objective = self.rounds.objective
         return objective.n <= screen.PROJECTED_UP_TO and not objective.constrained
 
-    def _due(self, tally: Tally, search: Search, progress: Progress) -> tuple[Array, Array]:
+    def _due(self, search: Search, progress: Progress) -> tuple[Array, Array]:
         """Whether this round scans, and whether it screens. A scan waits for the best point to be final."""
-        survey, lanes = progress.survey, search.lanes
-        enough = progress.ended * (1 + self._in_doubt(tally, search).astype(np.int32)) >= SCAN_AFTER
-        wanted = (
-            (enough | (progress.round >= SCAN_BY)) & (survey.passes < self.patience) & self._can_fall(search)
-        )
-        wanted &= survey.passes <= self._support(search)
+        case, passes, lanes = Case(self.rounds.objective, search), progress.survey.passes, search.lanes
+        ended = progress.ended * (1 + case.in_doubt.astype(np.int32))
+        ripe = ((ended >= SCAN_AFTER) & (progress.round > OPENING)) | (progress.round >= SCAN_BY)
+        scans = ripe & case.can_fall & (passes < self.patience) & (passes <= case.support)
         busy = ~lanes.done & ((search.job == BRED) | (lanes.value < search.evidence.record))
-        first = len(FIRST_TICKS) - 1
-        has_room = (progress.round == first) | (
-            (progress.round > first) & (2 * search.free.sum() >= len(search.job))
+        has_room = (
+            (progress.round > OPENING) & (2 * search.free.sum() >= len(search.job)) & ~case.all_but_made
         )
-        return wanted & ~busy.any(), has_room & ~wanted & self._may_screen
+        return scans & ~busy.any(), ~scans & (has_room | (progress.round == OPENING)) & self._may_screen
 
     def _reviewed(self, survey: Survey, search: Search) -> Survey:
         """A lower minimum sets the scans back to their beginning. A pass counts once its last descents end."""
         xp, evidence = self.rounds.objective._xp, search.evidence
         gain = GAIN * self._variance(search) + evidence.zero + self.rounds.tolerance
-        lower, busy = (
-            evidence.record + gain < survey.record,
-            (~search.lanes.done & (search.job == BRED)).any(),
-        )
+        lower = evidence.record + gain < survey.record
+        busy = (~search.lanes.done & (search.job == BRED)).any()
         passed = survey.open & ~survey.scanning & ~survey.todo.any() & ~busy
         return survey._replace(
             todo=survey.todo & ~lower,
@@ -163,37 +154,6 @@ class Scanning:
             open=survey.open & ~lower & ~passed,
             passes=xp.where(lower, 0, survey.passes + passed.astype(np.int32)),
         )
-
-    def _weight(self, tally: Tally, search: Search, survey: Survey) -> Array:
-        """The evidence that nothing lower is left. The run ends when this reaches `patience`."""
-        objective, xp, evidence = self.rounds.objective, self.rounds.objective._xp, search.evidence
-        least = xp.maximum(HITS_PER_COPY * (evidence.copies - 1), len(search.job) // 2)
-        by_hits = evidence.weight(max(objective.n**2 // HITS_PER, FEWEST_HITS), least)
-        passes = xp.where(self._can_fall(search), survey.passes.astype(objective.dtype), np.inf)
-        return xp.maximum(
-            xp.where(self._in_doubt(tally, search), 0, by_hits), xp.minimum(passes, self._support(search))
-        )
-
-    def _support(self, search: Search) -> Array:
-        objective, xp, evidence = self.rounds.objective, self.rounds.objective._xp, search.evidence
-        tries = xp.where(
-            feasible_only(evidence.record) < np.inf,
-            TRIES if objective.n <= screen.PROJECTED_UP_TO else TRIES_LARGE,
-            TRIES_IN_VAIN,
-        )
-        return xp.maximum(evidence.weight(SUPPORTING_HITS), (evidence.tries / tries).astype(objective.dtype))
-
-    def _in_doubt(self, tally: Tally, search: Search) -> Array:
-        """The best of a crowd may be a wide decoy, descents pile up in corners and at the ends of flat
-        valleys, and constraints cut small basins out of large ones."""
-        objective, evidence = self.rounds.objective, search.evidence
-        piled = evidence.ties(search.valley, 0.0) | in_corner(objective.box, tally.x)
-        return evidence.rivalled | piled | objective.constrained
-
-    def _can_fall(self, search: Search) -> Array:
-        """Whether there is a fit to scan, and it is not exact."""
-        record = search.evidence.record
-        return (record > search.evidence.zero) & (feasible_only(record) < np.inf)
 
     def _variance(self, search: Search) -> Array:
         objective = self.rounds.objective

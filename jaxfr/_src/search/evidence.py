@@ -11,6 +11,7 @@ from jaxfr._src.problem.box import Box
 from jaxfr._src.search.minima import Points, coincide, rounding
 
 MOST_COPIES = 3  # of the best minimum raise the hits wanted; symmetric copies can be countless
+HITS_PER_COPY = 12  # for each equal minimum beside the first: with fewer, one of four often goes unlisted
 CLEAR_FALL = 10  # tolerances: a descent that fell by this many did not start on a plateau
 
 

@@ -25,6 +25,7 @@ LEADERS_SHARE = 10  # the leader gets this many times as long
 LEVEL = 1e-4  # of a fit's sum of squares: a lane that trails the leader by less need not be polished too
 NUDGE = 0.1  # a retest starts this share of the way to the equal minimum,
 RETURN = 0.03  # and shows its own to be isolated if it ends within this share
+MOST_VALLEYS = 16  # after so many the ground is terraced, and retests would keep a wide search from ending
 
 
 class Job(enum.IntEnum):
@@ -46,6 +47,7 @@ class Search(NamedTuple):
     anchor: Array  # (lanes, n): the minimum under retest
     leeway: Array  # (lanes,): and how near to it the retest must end
     valley: Array  # the depth of the last valley that a retest found, whose other points need none
+    valleys: Array  # how many retests have found one
     minima: Points
     evidence: Evidence
     polished: Array  # the value at which the last polish began
@@ -87,6 +89,7 @@ class Rounds:
             anchor=everywhere,
             leeway=xp.zeros(width, x.dtype),
             valley=evidence.record,
+            valleys=evidence.hits,
             minima=Points.empty(keep, x),
             evidence=evidence,
             polished=evidence.record,
@@ -200,9 +203,10 @@ class Rounds:
         """A minimum as deep as its `twin` is tried again from nearer to that, to see whether it returns."""
         box, xp, lanes = self.objective.box, self.objective._xp, search.lanes
         valley = xp.where(doubtful & (search.job == RETEST), lanes.value, np.inf).min()
+        valleys = search.valleys + (valley < np.inf).astype(np.int32)
         valley = xp.where(valley < np.inf, valley, search.valley)
         in_valley = same_depth(lanes.value, valley[None], tally.fun, search.evidence.zero)[:, 0]
-        retest = doubtful & (search.job == FRESH) & ~in_valley
+        retest = doubtful & (search.job == FRESH) & ~in_valley & (valleys < MOST_VALLEYS)
         return search._replace(
             lanes=lanes._replace(x=select(retest, lanes.x + NUDGE * (twin - lanes.x), lanes.x)),
             job=xp.where(retest, RETEST, search.job),
@@ -210,6 +214,7 @@ class Rounds:
             anchor=select(retest, lanes.x, search.anchor),
             leeway=xp.where(retest, RETURN * box.distance(lanes.x, twin), search.leeway),
             valley=valley,
+            valleys=valleys,
         )
 
     def _with_polish(self, tally: Tally, search: Search) -> Search:
