@@ -72,20 +72,12 @@ def test_a_version_2_file_resumes_with_its_state(path, recwarn):
     assert result.nfev == result.nit * saved.nfev // 2
 
 
-@dataclasses.dataclass(frozen=True)
-class Heir(Darts):
-    def _adopt(self, objective, state, population, values):
-        assert population.shape == (4, objective.n)
-        return state._replace(population=population, values=values, status=jaxfr.Status.CONVERGED.value)
-
-
-def test_another_solver_can_adopt_the_population(path):
-    saved = throw(max_evals=40, checkpoint=path)
+def test_the_default_solver_adopts_another_s_population(path):
+    saved, seen = throw(max_evals=40, checkpoint=path), []
     with pytest.warns(UserWarning, match="starts again from its best point"):
-        result = throw(checkpoint=path, solver=Heir())
-    assert result.success
-    for name in ("x", "fun", "nfev", "population", "population_fun"):
-        np.testing.assert_array_equal(getattr(result, name), getattr(saved, name))
+        result = throw(checkpoint=path, solver=None, max_evals=None, callback=seen.append)
+    assert result.success and seen[0].nfev == saved.nfev + 8 and seen[0].fun <= saved.fun
+    assert set(saved.population_fun.tolist()) <= set(seen[0].population_fun.tolist())
 
 
 @pytest.mark.parametrize(

@@ -83,7 +83,11 @@ def test_a_checkpoint_resumes_under_the_other_engine(solve, first, second, tmp_p
 def test_a_widened_search_resumes_exactly(tmp_path):
     options, seen = {"solver": jaxfr.Memetic(patience=np.inf), "max_evals": 30_000}, []
     stop = memetic.WIDEN_AFTER + 3
-    rugged(checkpoint=tmp_path / "run.npz", callback=lambda now: seen.append(now.njev) or now.nit == stop, **options)
+    rugged(
+        checkpoint=tmp_path / "run.npz",
+        callback=lambda now: seen.append(now.njev) or now.nit == stop,
+        **options,
+    )
     assert len(seen) == stop and seen[-1] - seen[-2] >= memetic.HOST_LANES * memetic.TICKS / 2
     assert_same(rugged(checkpoint=tmp_path / "run.npz", **options), rugged(**options))
 
@@ -109,7 +113,9 @@ def test_a_host_run_compiles_fun_at_most_three_times_and_nothing_else(kind, comp
             limit = [jaxfr.Constraint(lambda x: x[0] * x[1], upper=100)] * (kind != "fit")
             return jaxfr.curve_fit(own(tone), T, Y, [0, 0, 0], [5, 60, 6.3], constraints=limit)
         limit, solver = [DISC] * (kind == "design"), jaxfr.Memetic(patience=np.inf)
-        return jaxfr.minimize(own(ripples), [-4] * 5, 4, args=(1.0,), constraints=limit, solver=solver, max_evals=30_000)
+        return jaxfr.minimize(
+            own(ripples), [-4] * 5, 4, args=(1.0,), constraints=limit, solver=solver, max_evals=30_000
+        )
 
     jaxfr.minimize(bowl, -1, 1, args=(0.0,))
     compilations.clear()
@@ -122,7 +128,9 @@ def test_a_fit_counts_every_point_and_stays_in_its_box():
 
     watched = Watched(residual)
     result = jaxfr.least_squares(watched, [0, 0, 0], [5, 60, 6.3])
-    assert result.nfev == len(watched.points) and np.all((watched.points >= 0) & (watched.points <= [5, 60, 6.3]))
+    assert result.nfev == len(watched.points) and np.all(
+        (watched.points >= 0) & (watched.points <= [5, 60, 6.3])
+    )
 
 
 def test_the_host_is_refused_with_the_reason():

@@ -78,8 +78,8 @@ BIG = np.finfo(float).max
         ((lambda x: x, [0, 0], 1), {}, r"shape \(2,\)"),
         ((lambda x: x * 1j, 0, 1), {}, "complex"),
         ((lambda x: (x, x), 0, 1), {}, "has_aux"),
-        ((lambda x: np.sin(x), 0, 1), {}, "jax.numpy.*from_numpy"),
-        ((lambda x: x if x > 0 else -x, 0, 1), {}, "jax.numpy.*from_numpy"),
+        ((lambda x: np.sin([x, x]), 0, 1), {}, r"shape \(2,\)"),
+        ((lambda x: None if x > 0 else x, 0, 1), {}, "real scalar"),
     ],
 )
 def test_a_bad_call_names_its_cause(arguments, options, message):

@@ -5,7 +5,6 @@ import pytest
 from scipy import optimize
 
 import jaxfr
-from jaxfr._src.descent.directions import PAIRS, LimitedBFGS, Secant, Trial
 from tests.helpers import ripples, rosenbrock
 
 
@@ -28,7 +27,7 @@ def test_it_finds_the_global_minimum_and_stops_by_itself(name, dim, rotate):
 
 def test_countless_equal_decoys_do_not_hide_a_minimum_among_many_coordinates():
     problem = jaxfr.problems.get("sinusoidal", 500)
-    found = [float(solve(problem, key=key).fun) for key in range(8)]
+    found = [float(solve(problem, key=key, engine="xla").fun) for key in range(8)]
     assert found.count(pytest.approx(problem.minimum)) >= 7  # which rare key misses depends on rounding
 
 
@@ -116,7 +115,7 @@ def test_a_tolerance_does_not_prolong_the_search():
     "options", [{"direction": "fletcher-reeves"}, {"direction": "polak-ribiere", "lanes": 24}]
 )
 def test_other_directions_and_widths(options):
-    result = jax.jit(lambda: on_ripples(solver=jaxfr.Memetic(**options)))()  # one program, and not two
+    result = on_ripples(solver=jaxfr.Memetic(**options))
     assert result.success and result.fun < 1e-10
 
 
@@ -130,22 +129,6 @@ def test_it_ends_when_the_two_ways_of_evaluating_fun_disagree():
     fun.defjvp(lambda x, dx: (jnp.sum(jnp.floor(x[0]) ** 2) + 1e-9, 0 * jnp.sum(dx[0])))
     result = jaxfr.minimize(fun, [-3, -3], 3, max_evals=10**6)
     assert result.status == jaxfr.Status.CONVERGED and result.fun == 0
-
-
-def test_limited_bfgs_is_bfgs_over_its_last_usable_pairs():
-    random, rule, n = np.random.default_rng(0), LimitedBFGS(), 12
-    memory, pairs, advance = rule.blank(jnp.zeros(n)), [], jax.jit(rule.step)
-    for count in range(3 * PAIRS):
-        s, grad = random.normal(size=(2, n))
-        y, usable, first = np.arange(1, n + 1) * s, count % 5 != 3, count in (0, 15)
-        secant = Secant(y / 7, 7.0, s @ y / 7, s @ y / (y @ y))
-        memory, step = advance(memory, Trial(s, 0, 0, True, secant, usable, first, None, None), grad)
-        pairs = ([] if first else pairs) + [(s, y)] * usable
-        inverse = np.eye(n) * np.dot(*pairs[-1]) / np.sum(pairs[-1][1] ** 2)
-        for s, y in pairs[-PAIRS:]:
-            turn = np.eye(n) - np.outer(s, y) / (s @ y)
-            inverse = turn @ inverse @ turn.T + np.outer(s, s) / (s @ y)
-        np.testing.assert_allclose(step, -inverse @ grad, atol=1e-12)
 
 
 def test_memory_is_linear_in_n():

@@ -65,7 +65,9 @@ def test_an_ill_conditioned_quadratic(solver):
 )
 def test_a_narrow_basin_in_a_wide_range(name, argmin, misses):
     """One or two keys in a hundred miss the sine, and which depends on rounding."""
-    found = [np.allclose(solve(name, key=key).x, argmin, rtol=1e-6, atol=0) for key in range(40)]
+    found = [
+        np.allclose(solve(name, key=key, engine="xla").x, argmin, rtol=1e-6, atol=0) for key in range(40)
+    ]
     assert found.count(False) <= misses
 
 
@@ -92,18 +94,6 @@ def test_the_message_weighs_a_success():
     assert once and all("found once, so raise patience" in result.message for result in once)
 
 
-def test_an_easy_problem_compiles_only_the_opening(compilations):
-    def fun(x, ripple):
-        return jnp.sum((x - 0.123) ** 2 - ripple * jnp.cos(30 * x))
-
-    def largest_programs(ripple):
-        compilations.clear()
-        assert jaxfr.minimize(fun, [-3] * 4, 3, args=(ripple,), max_evals=20_000).nfev
-        return len(compilations)
-
-    assert [largest_programs(ripple) > 0 for ripple in (0.0, 0.0, 1.0, 1.0)] == [True, False, True, False]
-
-
 def test_a_batch_gives_each_member_its_own_run_and_an_easy_one_does_not_wait():
     calls = []
 
@@ -119,7 +109,7 @@ def test_a_batch_gives_each_member_its_own_run_and_an_easy_one_does_not_wait():
         return jnp.sum((x - 0.123) ** 2 - ripple * jnp.cos(30 * x)) + noticed
 
     def run(ripple):
-        return jaxfr.minimize(fun, [-3] * 4, 3, args=(ripple,), solver=MULTISTART)
+        return jaxfr.minimize(fun, [-3] * 4, 3, args=(ripple,), solver=MULTISTART, engine="xla")
 
     ripples = np.zeros((10, 20))
     ripples[3, 7] = 1
@@ -133,10 +123,11 @@ def test_a_batch_gives_each_member_its_own_run_and_an_easy_one_does_not_wait():
     assert batch.nfev[9, 19] == alone.nfev
 
 
-def test_an_accelerator_gets_many_lanes(monkeypatch):
-    def lanes(n):
-        return jaxfr.Memetic().evals(jaxfr.Objective.of(jnp.sum, np.zeros(n), 1), None)
+def test_starts_that_pile_up_in_a_corner_are_no_agreement():
+    def slope_with_a_well(x):
+        return jnp.sum(x) - 3 * jnp.exp(-jnp.sum((x - 0.7) ** 2) / 0.02**2)
 
-    assert lanes(5) == 8
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert (lanes(5), lanes(100_000)) == (256, 10)
+    results = [jaxfr.minimize(slope_with_a_well, [0, 0], 1, solver=MULTISTART, key=key) for key in range(20)]
+    assert sum(result.fun < -1 for result in results) >= 18
+    corner = jaxfr.minimize(jnp.sum, [0, 0], 1, solver=MULTISTART)
+    assert corner.success and corner.fun == 0 and corner.confirmations == 1

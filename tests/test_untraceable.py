@@ -84,7 +84,10 @@ def test_gaps_and_new_data_reach_a_model():
 
 
 def test_one_constraint_among_several_may_be_untraceable():
-    limits = [jaxfr.Constraint(lambda x: [np.hypot(*x), x[0]], upper=[2**0.5, 9]), {"type": "ineq", "fun": lambda x: x[1] + 2}]
+    limits = [
+        jaxfr.Constraint(lambda x: [np.hypot(*x), x[0]], upper=[2**0.5, 9]),
+        {"type": "ineq", "fun": lambda x: x[1] + 2},
+    ]
     result = jaxfr.minimize(lambda x: x.sum(), [-3, -3], 3, constraints=limits)
     np.testing.assert_allclose(result.x, -1, atol=1e-4)
     np.testing.assert_allclose(result.multipliers[0], [2**0.5, 0], atol=1e-4)
@@ -129,7 +132,10 @@ def test_from_numpy_wraps_models_and_residuals_under_vmap():
     def both(y):
         options = {"solver": QUICK, "x0": np.ones(2)}
         residual = from_numpy(lambda x, y: decay(T, *x) - y)
-        fits = jaxfr.curve_fit(from_numpy(decay), T, y, *BOX, **options), jaxfr.least_squares(residual, *BOX, args=(y,), **options)
+        fits = (
+            jaxfr.curve_fit(from_numpy(decay), T, y, *BOX, **options),
+            jaxfr.least_squares(residual, *BOX, args=(y,), **options),
+        )
         return [fit.x for fit in fits]
 
     x = optimize.curve_fit(decay, T, Y)[0]

@@ -34,6 +34,22 @@ class Progress(NamedTuple):
     survey: Survey
 
 
+class _Deal(NamedTuple):
+    """A start and a job for each lane that is free."""
+
+    tally: Tally
+    search: Search
+    starts: Array
+    jobs: Array
+
+    def giving(self, better: Array, job: Array, open_: Array) -> "_Deal":
+        """The last of the `open_` lanes stop, and take the `better` starts."""
+        place = (open_ & ~np.tri(len(open_), dtype=bool)).sum(-1)
+        taken, lanes = open_ & (place < len(better)), self.search.lanes
+        search = self.search._replace(lanes=lanes._replace(done=lanes.done | taken))
+        return _Deal(self.tally, search, *select(taken, (better[place % len(better)], job), self[2:]))
+
+
 def suits(objective: Objective) -> bool:
     """Integers are left to breeding, whose moves can trade one against another."""
     return objective.box.integer is None and takes_jacobians(objective)
@@ -60,59 +76,45 @@ class Scanning:
         )
 
     def step(self, state: State, key: Array) -> State:
-        objective, xp, tally, (search, progress) = (
-            self.rounds.objective,
-            self.rounds.objective._xp,
-            state.tally,
-            state.private,
-        )
-        (scans, screens), survey, lanes = self._due(search, progress), progress.survey, len(search.job)
+        rounds, (search, progress) = self.rounds, state.private
+        objective, xp, lanes = rounds.objective, rounds.objective._xp, len(search.job)
+        scans, screens = self._due(search, progress)
 
-        # Free lanes take fresh starts. A screen or a scan gives better ones, which displace trailing descents.
+        # Free lanes take random starts. A screen or a scan gives better ones, for which others make way.
         u = design.uniforms(key, lanes + _screened(search), objective)
         reach = design.reach(objective, progress.ended // SCAN_AFTER)
-        starts, jobs = design.place(objective.box, u[:lanes], reach), xp.full(lanes, FRESH)
+        deal = _Deal(
+            state.tally, search, design.place(objective.box, u[:lanes], reach), xp.full(lanes, FRESH)
+        )
+        trailing = (search.job == FRESH) & ~search.reserved & (search.lanes.value > state.tally.fun)
 
-        def screened(given: Any) -> Any:
-            tally, winners = screen.best_of(objective, given[0], u[lanes:], SCREENED, reach)
-            first = (progress.round == OPENING) & (search.lanes.value > state.tally.fun)
-            not_guess = np.arange(lanes) >= (objective.box.guess is not None)
-            return tally, *_dealt(
-                *given[1:],
-                winners,
-                search.free | (first & not_guess & (search.job == FRESH) & ~search.reserved),
-            )[:2]
+        def screened(deal: _Deal) -> _Deal:
+            tally, winners = screen.best_of(objective, deal.tally, u[lanes:], SCREENED, reach)
+            first = (progress.round == OPENING) & (np.arange(lanes) >= (objective.box.guess is not None))
+            return deal._replace(tally=tally).giving(winners, FRESH, search.free | (first & trailing))
 
-        def scanned(given: Any) -> Any:
-            tally, survey, search, starts, jobs = given
-            leader, record = search.minima.x[0], search.evidence.record
-            tally, survey, points = advance(
-                objective, tally, survey, leader, record, folded(key, 0), _starts(search)
+        def scanned(given: tuple[_Deal, Survey]) -> tuple[_Deal, Survey]:
+            (deal, survey), leader = given, Points(search.minima.x[0], search.evidence.record)
+            tally, survey, starts = advance(
+                objective, deal.tally, survey, leader, folded(key, 0), _starts(search)
             )
-            open_ = (search.free | (search.job == FRESH)) & ~search.reserved & ~survey.scanning
-            search, starts, taken = _dealt(search, starts, points[: _screened(search)], open_)
-            return tally, survey, search, starts, xp.where(taken, BRED, jobs)
+            open_ = (search.free | trailing) & ~survey.scanning
+            return deal._replace(tally=tally).giving(starts[: _screened(search)], BRED, open_), survey
 
-        if self._may_screen:
-            tally, search, starts = when(screens, screened, (tally, search, starts))
-        tally, survey, search, starts, jobs = when(scans, scanned, (tally, survey, search, starts, jobs))
+        deal = when(screens, screened, deal) if self._may_screen else deal
+        deal, survey = when(scans, scanned, (deal, progress.survey))
 
-        search = self.rounds.refill(search, starts, jobs)
+        search = rounds.refill(deal.search, deal.starts, deal.jobs)
         threshold = xp.where(
             search.job == BRED, search.evidence.record + NEAR * self._variance(search), np.inf
         )
-        tally, search = self.rounds.descend(tally, search, self._ticks(progress), threshold)
+        tally, search = rounds.descend(deal.tally, search, self._ticks(progress), threshold)
         ended = progress.ended + (search.lanes.done & (search.job == FRESH)).sum(dtype=np.int32)
-        search, _ = self.rounds.select(tally, search, threshold)
+        search, _ = rounds.select(tally, search, threshold)
 
         progress = Progress(progress.round + 1, ended, self._reviewed(survey, search))
-        return self._state(
-            tally,
-            search,
-            Points(state.population, state.values),
-            progress,
-            Case(objective, search).weight(progress.survey.passes) >= self.patience,
-        )
+        enough = Case(objective, search, progress.survey).weight() >= self.patience
+        return self._state(tally, search, Points(state.population, state.values), progress, enough)
 
     def _state(
         self, tally: Tally, search: Search, population: Points, progress: Progress, enough: Any
@@ -131,7 +133,11 @@ class Scanning:
 
     def _due(self, search: Search, progress: Progress) -> tuple[Array, Array]:
         """Whether this round scans, and whether it screens. A scan waits for the best point to be final."""
-        case, passes, lanes = Case(self.rounds.objective, search), progress.survey.passes, search.lanes
+        case, passes, lanes = (
+            Case(self.rounds.objective, search, progress.survey),
+            progress.survey.passes,
+            search.lanes,
+        )
         ended = progress.ended * (1 + case.in_doubt.astype(np.int32))
         ripe = ((ended >= SCAN_AFTER) & (progress.round > OPENING)) | (progress.round >= SCAN_BY)
         scans = ripe & case.can_fall & (passes < self.patience) & (passes <= case.support)
@@ -167,11 +173,3 @@ def _screened(search: Search) -> int:
 
 def _starts(search: Search) -> int:
     return max(_screened(search), FEWEST_STARTS)
-
-
-def _dealt(search: Search, starts: Array, better: Array, open_: Array) -> tuple[Search, Array, Array]:
-    """The last of the `open_` lanes stop, and take the `better` starts. Returns too which lanes did."""
-    place = (open_ & ~np.tri(len(starts), dtype=bool)).sum(-1)
-    taken = open_ & (place < len(better))
-    lanes = search.lanes._replace(done=search.lanes.done | taken)
-    return search._replace(lanes=lanes), select(taken, better[place % len(better)], starts), taken

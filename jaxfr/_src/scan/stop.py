@@ -7,6 +7,7 @@ import numpy as np
 from jaxfr._src.engine.arrays import Array
 from jaxfr._src.engine.objective import Objective
 from jaxfr._src.problem.feasibility import feasible_only
+from jaxfr._src.scan.survey import Survey
 from jaxfr._src.search.evidence import HITS_PER_COPY, in_corner
 from jaxfr._src.search.rounds import FRESH, Search
 from jaxfr._src.search.screen import PROJECTED_UP_TO
@@ -15,7 +16,9 @@ FEWEST_HITS, HITS_PER = 5, 8  # with no scan, n² / HITS_PER fresh starts must a
 SUPPORTING_HITS = 3  # a scan changes one component at a time, so fresh starts must agree with it too,
 TRIES, TRIES_UNSCREENED = 32, 8  # or so many must find nothing lower
 TRIES_IN_VAIN = 256  # if none has found a finite and feasible point
-ON_A_BOUND = 3  # times as many: two components with unlike ranges may be in each other's places
+# This many times as many if the errors show a pattern, as when two coordinates of a component must be found
+# at once; or on a bound, where two components with unlike ranges may be in each other's places.
+WARY = 3
 CLOSE = 0.01  # of the record: a descent that has come this near will most likely be a hit
 
 
@@ -24,11 +27,12 @@ class Case(NamedTuple):
 
     objective: Objective
     search: Search
+    survey: Survey
 
-    def weight(self, passes: Array) -> Array:
-        """Either fresh starts agree and leave no doubt, or they support `passes` of vain scans."""
+    def weight(self) -> Array:
+        """Either fresh starts agree and leave no doubt, or they support passes of vain scans."""
         xp = self.objective._xp
-        by_scans = xp.where(self.can_fall, passes.astype(self.objective.dtype), np.inf)
+        by_scans = xp.where(self.can_fall, self.survey.passes.astype(self.objective.dtype), np.inf)
         return xp.maximum(xp.where(self.in_doubt, 0, self._agreement(0)), xp.minimum(by_scans, self.support))
 
     @property
@@ -49,7 +53,7 @@ class Case(NamedTuple):
         tries = TRIES if self.objective.n <= PROJECTED_UP_TO else TRIES_UNSCREENED
         by_tries = evidence.tries / xp.where(feasible_only(evidence.record) < np.inf, tries, TRIES_IN_VAIN)
         support = xp.maximum(evidence.weight(SUPPORTING_HITS), by_tries.astype(dtype))
-        return xp.where(self._on_a_bound, support / ON_A_BOUND, support)
+        return xp.where(self._on_a_bound | self.survey.unexplained, support / WARY, support)
 
     @property
     def in_doubt(self) -> Array:

@@ -14,12 +14,14 @@ from jaxfr._src.engine.objective import Objective
 from jaxfr._src.engine.tally import Tally
 from jaxfr._src.scan.line import BLOCK, BLOCKS, KNOTS, Line, Scanner
 from jaxfr._src.search import design
+from jaxfr._src.search.minima import Points
 from jaxfr._src.search.projection import Lines, projected, structure_at, structure_evals
 from jaxfr._src.search.screen import winners
 
 PARTNERED = 0.25  # the share by which a partner's column changes. In log(a + b), say, all change a little
 OFF_BOUND = 1e-3  # of its line: where a parameter on a bound is put, since a height of zero hides its peak
 SCREENED = 16  # draws of the partners for each start
+PATTERN = 4  # standard errors of the correlation between neighbouring errors
 FEWEST_STARTS = 6  # from each scan. Two thirds are at its dips, and in the rest the whole component is new
 
 
@@ -35,15 +37,15 @@ class Survey(NamedTuple):
     open: Array  # whether a pass has begun, and not ended
     passes: Array  # over all the parameters, that found nothing lower
     unscanned: Array  # the parameters whose scans were thinned
+    unexplained: Array  # whether the errors still show a pattern
 
     @staticmethod
     def blank(x: Array, starts: int) -> "Survey":
         xp = namespace(x)
         none, zero = xp.zeros(len(x), bool), xp.zeros((), np.int32)
         line, partners = Line.blank(x, 2 * starts // 3), xp.zeros((len(x), len(x)), bool)
-        return Survey(
-            xp.full((), np.nan, x.dtype), x, none, partners, 0 * x, none, line, zero > 0, zero > 0, zero, none
-        )
+        no, nan = zero > 0, xp.full((), np.nan, x.dtype)
+        return Survey(nan, x, none, partners, 0 * x, none, line, no, no, zero, none, no)
 
     def evals(self, objective: Objective, starts: int) -> Array:
         """The most that `advance` can take."""
@@ -54,11 +56,11 @@ class Survey(NamedTuple):
 
 
 def advance(
-    objective: Objective, tally: Tally, survey: Survey, leader: Array, record: Array, key: Array, starts: int
+    objective: Objective, tally: Tally, survey: Survey, best: Points, key: Array, starts: int
 ) -> tuple[Tally, Survey, Array]:
     """Scan a stretch further. When a line ends, `scanning` turns false, and the starts are real: best first."""
     box, xp, u = objective.box, objective._xp, design.uniforms(key, starts, objective)
-    anew = ~survey.open
+    anew, (leader, record) = ~survey.open, best
     lines = Lines.through(box, leader)
     inside = xp.where(
         box.touches(leader), lines.at(clip(lines.share(leader), OFF_BOUND, 1 - OFF_BOUND)), leader
@@ -71,23 +73,20 @@ def advance(
     scanner = Scanner(objective, centre, roots)
 
     def surveyed(given: Any) -> tuple[Tally, Survey]:
-        tally, (change, linear, _, normal) = structure_at(objective, given[0], centre, roots)
+        tally, (change, linear, _, normal, serial) = structure_at(objective, given[0], centre, roots)
         partners = (change > PARTNERED) | (change.T > PARTNERED)
         rises = finite_or((centre * normal.lengths) ** 2 / diagonal(normal.inverse(box.scale > 0)), 0)
         strength = xp.where(partners & linear, rises, np.finfo(centre.dtype).max).min(-1).astype(centre.dtype)
-        todo = ~linear & (box.scale > 0)
-        return tally, Survey(
-            record,
-            centre,
-            linear,
-            partners,
-            strength,
-            todo,
-            survey.line,
-            survey.scanning,
-            anew,
-            survey.passes,
-            todo & False,
+        return tally, survey._replace(
+            record=record,
+            centre=centre,
+            linear=linear,
+            partners=partners,
+            strength=strength,
+            todo=~linear & (box.scale > 0),
+            open=anew,
+            unscanned=linear & False,
+            unexplained=serial > PATTERN / objective._model.parts.squares.errors.size**0.5,
         )
 
     def begun(given: Any) -> tuple[Tally, Survey]:

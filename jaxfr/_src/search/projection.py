@@ -23,6 +23,7 @@ from jaxfr._src.engine.arrays import (
     restricted,
     solve_positive,
     stored,
+    take,
     vecmat,
 )
 from jaxfr._src.engine.host import COMMON_BLOCK
@@ -134,6 +135,7 @@ class Structure(NamedTuple):
     linear: Array  # a set of parameters whose columns change with none of them
     separable: Array  # whether the rest matter only through the columns of those
     normal: Normal  # at the point itself
+    serial: Array  # the correlation there between each error and the next
 
 
 def structure_evals(objective: Objective) -> int:
@@ -152,9 +154,10 @@ def structure_at(objective: Objective, tally: Tally, x: Array, roots: Any = None
 
     def digest(errors: Errors) -> Any:
         errors = weighted(errors, roots)
-        return sketch(errors.values), sketch(errors.columns), Normal.of(errors)
+        serial = dot(errors.values[:, 1:], errors.values[:, :-1])
+        return sketch(errors.values), sketch(errors.columns), serial, Normal.of(errors)
 
-    tally, _, (values, sketches, normals) = objective._with_errors(tally, points, digest)
+    tally, _, (values, sketches, serial, normals) = objective._with_errors(tally, points, digest)
     sizes = xp.maximum(normals.lengths[:n], normals.lengths[n])
     change = xp.where(sizes == 0, 0, finite_or(norm(sketches[:n] - sketches[n]) / sizes, 1))
     rounding = np.finfo(x.dtype).eps ** (1 / 3 if objective._model.differences else 1 / 2)
@@ -165,7 +168,7 @@ def structure_at(objective: Objective, tally: Tally, x: Array, roots: Any = None
     terms = vecmat(xp.where(linear, points, 0), sketches)
     rests, sizes = values - terms, norm(values) + norm(terms)
     separable = linear.any() & ~(norm(rests - rests[n]) > rounding * (sizes + sizes[n])).any()
-    return tally, Structure(change, linear, separable, Normal(*(part[n] for part in normals)))
+    return tally, Structure(change, linear, separable, take(normals, n), serial[n] / normals.total[n])
 
 
 def projected(

@@ -53,7 +53,7 @@ def best_of(
     if not _projects(objective):
         return by_value((tally,))
     anywhere = design.place(box, shifts, reach)
-    tally, (_, linear, separable, _) = structure_at(objective, tally, anywhere[0])
+    tally, (_, linear, separable, *_) = structure_at(objective, tally, anywhere[0])
     return when(separable, by_projection, when(~separable, by_value, (tally, anywhere)))
 
 
