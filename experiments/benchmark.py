@@ -11,6 +11,7 @@ import jax
 from experiments.benchmarks import (
     constrained,
     curve_fits,
+    error_bars,
     hard_problems,
     many_fits,
     mapping,
@@ -24,6 +25,7 @@ def main() -> None:
     parts = {
         "fits": many_fits.measure,
         "curves": lambda: curve_fits.measure(options.nist),
+        "errors": error_bars.measure,
         "constrained": constrained.measure,
         "map": mapping.measure,
         "overheads": overheads.measure,

@@ -5,7 +5,8 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from jaxfr._src.engine.objective import Objective
-from jaxfr._src.fitting.calls import curve_fit, least_squares
+from jaxfr._src.fitting.calls import curve_fit, least_squares, likelihood_fit
+from jaxfr._src.fitting.propagation import propagate
 from jaxfr._src.implicit.check import check_derivative
 from jaxfr._src.io.result import Result
 from jaxfr._src.io.storage import load, save
@@ -18,6 +19,7 @@ from jaxfr._src.paper.line_search import GeneticLineSearch
 from jaxfr._src.paper.pbfrm import PBFRM
 from jaxfr._src.paper.stopping import Stopping
 from jaxfr._src.problem.constraint import Constraint
+from jaxfr._src.search.local import Local
 from jaxfr._src.search.multistart import Multistart
 from jaxfr._src.solver import Solver, State, Status
 
@@ -31,6 +33,7 @@ __all__ = [
     "Constraint",
     "FletcherReeves",
     "GeneticLineSearch",
+    "Local",
     "Memetic",
     "Multistart",
     "Objective",
@@ -43,9 +46,11 @@ __all__ = [
     "check_derivative",
     "curve_fit",
     "least_squares",
+    "likelihood_fit",
     "load",
     "map",
     "minimize",
+    "propagate",
     "save",
 ]
 

@@ -17,6 +17,7 @@ from jaxfr._src.engine.keys import key_words
 from jaxfr._src.engine.model import make_model
 from jaxfr._src.engine.objective import Objective
 from jaxfr._src.engine.untraceable import called, traced_or_called_back
+from jaxfr._src.fitting.hessian import exact_mode
 from jaxfr._src.io.result import Result
 from jaxfr._src.io.static_leaves import seeing_held, with_held
 from jaxfr._src.memetic.solver import Memetic
@@ -93,11 +94,12 @@ def minimize(
     >>> bool(result.success), round(float(result.fun), 4)
     (True, -2.0)
     """
-    return minimize_with(Checks(), **locals())
+    return minimize_with(Checks(), None, **locals())
 
 
 def minimize_with(
     checks: Checks,
+    confidence: float | None,
     /,
     fun: Callable[..., Any],
     lower: PyTree,
@@ -121,7 +123,7 @@ def minimize_with(
     checkpoint: str | os.PathLike[str] | None = None,
     engine: str = "auto",
 ) -> Result:
-    """`minimize`, for a caller that has made `checks` of its own on input that may be traced."""
+    """`minimize`, for a fit, which has made `checks` of its own on input that may be traced."""
     solver = _checked_solver(solver)
     watch = _checked_watch(progress, callback, max_seconds, checkpoint)
     mesh = _checked_mesh(mesh)
@@ -145,7 +147,8 @@ def minimize_with(
     inputs, traced = inputs._replace(data=data), traced or is_traced(data)
 
     chunk_size = None if chunk_size is None else whole_number("chunk_size", chunk_size)
-    loop = Loop(model, solver_static, chunk_size, mesh, on_accelerator(data, mesh))
+    hessian = None if model.parts.observations is None else exact_mode(model, data)
+    loop = Loop(model, solver_static, chunk_size, mesh, on_accelerator(data, mesh), confidence, hessian)
     objective = Objective(
         box, data, None, inputs.target, model, devices=mesh.size if mesh else 1, _wide=loop.wide
     )

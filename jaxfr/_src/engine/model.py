@@ -50,6 +50,10 @@ class Model:
         return bool(self.parts.constraints)
 
     @property
+    def is_fit(self) -> bool:
+        return self.parts.squares is not None or self.parts.observations is not None
+
+    @property
     def reweighted(self) -> bool:
         """Whether it is a fit whose loss gives each error a weight of its own."""
         return self.parts.squares is not None and self.parts.squares.weights.ndim > 0

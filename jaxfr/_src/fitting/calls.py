@@ -1,7 +1,5 @@
-"""`least_squares` and `curve_fit`. Both hand `minimize` a sum of squares that shows its residuals."""
+"""The three fits. Each hands `minimize` a sum that shows its residuals, or its observations."""
 
-import dataclasses
-import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +9,8 @@ import numpy as np
 
 from jaxfr._src.engine.tracing import trace, value_inside
 from jaxfr._src.engine.untraceable import called, traced_or_called_back
-from jaxfr._src.fitting.losses import LOSSES, poisson_deviance, sum_of_squares
+from jaxfr._src.fitting.losses import LOSSES, ROBUST, poisson_deviance, sum_of_squares
+from jaxfr._src.fitting.names import named, positional_names
 from jaxfr._src.fitting.observations import Observations, observe
 from jaxfr._src.io.result import Result
 from jaxfr._src.minimize import minimize_with
@@ -30,6 +29,7 @@ def least_squares(
     *,
     loss: str = "linear",
     f_scale: Any = 1.0,
+    confidence: float | None = None,
     **as_minimize: Any,
 ) -> Result:
     """Find the global minimum of a sum of squares, with uncertainties.
@@ -39,6 +39,7 @@ def least_squares(
       lower, upper: the bounds, as for `minimize`.
       loss: "linear", or SciPy's "soft_l1", "huber" or "cauchy", which resist outliers.
       f_scale: the size of residual from which a robust loss softens.
+      confidence: a level such as 0.95, at which to find the profile intervals `interval`.
       **as_minimize: any other argument of `minimize`.
 
     Returns:
@@ -54,17 +55,55 @@ def least_squares(
     _check_model("residual", residual, loss, LOSSES, f_scale, checks)
 
     def squares(residual: Any, f_scale: Any, x: PyTree, *args: Any, **noise: Any) -> tuple[jax.Array, Parts]:
-        residuals, aux = _with_aux(_residuals(residual, x, *args, **noise), has_aux)
-        leaves = jax.tree.leaves(residuals)
-        if not all(map(is_numeric, leaves)) or not sum(map(np.size, leaves)):
-            raise TypeError(
-                f"residual must return an array of numbers, or a pytree of them; got {residuals!r}."
-            )
-        total, found = sum_of_squares(jax.tree.map(jnp.asarray, residuals), loss, f_scale)
+        residuals, aux = _with_aux(_output("residual", residual, x, *args, **noise), has_aux)
+        total, found = sum_of_squares(_as_arrays("residual", residuals), loss, f_scale)
         return total, Parts(aux, found)
 
     fun = jax.tree_util.Partial(squares, residual, 1.0 * f_scale)
-    return minimize_with(checks, fun, lower, upper, has_aux=True, **as_minimize)
+    result = minimize_with(checks, _level(confidence, loss), fun, lower, upper, has_aux=True, **as_minimize)
+    return named(result, lower, upper, as_minimize.get("x0"))
+
+
+def likelihood_fit(
+    nll: Callable[..., Any],
+    lower: PyTree,
+    upper: PyTree = None,
+    *,
+    confidence: float | None = None,
+    **as_minimize: Any,
+) -> Result:
+    """Search for the maximum of a likelihood, and give its uncertainties.
+
+    Args:
+      nll: `nll(x, *args)` returns the negative log-likelihood: a scalar, or one term for each observation.
+      lower, upper: the bounds, as for `minimize`.
+      confidence: a level such as 0.95, at which to find the profile intervals `interval`.
+      **as_minimize: any other argument of `minimize`.
+
+    Returns:
+      A `Result` whose `fun` is the sum of the terms, and whose `cov` is the inverse of its Hessian.
+      `bic` is NaN if nll returns a scalar, since the number of observations is then unknown.
+
+    >>> import jax.numpy as jnp, jaxfr
+    >>> waits = jnp.array([0.2, 1.1, 0.4, 0.3])
+    >>> fit = jaxfr.likelihood_fit(lambda rate: rate * waits - jnp.log(rate), 0, 100, confidence=0.9)
+    >>> print("{:.1f} ± {:.1f}, from {:.1f} to {:.1f}".format(fit.x, fit.stderr, *fit.interval))
+    2.0 ± 1.0, from 0.8 to 4.1
+    """
+    has_aux = as_minimize.pop("has_aux", False)
+    if not callable(nll):
+        raise TypeError(f"nll must be a function; got {nll!r}.")
+
+    def total(nll: Any, x: PyTree, *args: Any, **noise: Any) -> tuple[jax.Array, Parts]:
+        output, aux = _with_aux(_output("nll", nll, x, *args, **noise), has_aux)
+        terms = jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(_as_arrays("nll", output))])
+        if jnp.iscomplexobj(terms):
+            raise TypeError("nll returned complex numbers. A log-likelihood is real.")
+        return terms.sum(), Parts(aux, observations=jnp.zeros((len(terms) if len(terms) > 1 else 0, 0)))
+
+    fun = jax.tree_util.Partial(total, nll)
+    result = minimize_with(Checks(), _level(confidence), fun, lower, upper, has_aux=True, **as_minimize)
+    return named(result, lower, upper, as_minimize.get("x0"))
 
 
 def curve_fit(
@@ -79,6 +118,7 @@ def curve_fit(
     loss: str = "linear",
     f_scale: Any = 1.0,
     nan_policy: str = "raise",
+    confidence: float | None = None,
     **as_minimize: Any,
 ) -> Result:
     """Fit a model to data with no starting guess, and with error bars.
@@ -95,6 +135,7 @@ def curve_fit(
       loss: as for `least_squares`, or "poisson" for counts; then `fun` is the deviance.
       f_scale: the size of weighted residual from which a robust loss softens.
       nan_policy: "raise", or "omit" to fit the points that are not NaN.
+      confidence: a level such as 0.95, at which to find the profile intervals `interval`.
       **as_minimize: any other argument of `minimize`. `args` follow the positional parameters.
 
     Returns:
@@ -120,7 +161,7 @@ def curve_fit(
         )
 
     args, stochastic = as_minimize.get("args", ()), as_minimize.get("stochastic", False)
-    names, is_all = _parameter_names(model, args)
+    names, is_all = positional_names(model, args)
     shaping = as_minimize.get("x0"), as_minimize.get("integrality")
     layout, box = make_box(lower, upper, *shaping)
     if layout.shapes == ((),) and layout.structure.num_nodes == 1:
@@ -174,15 +215,34 @@ def curve_fit(
             "xdata has gaps, on which the model's values at other points depend. Remove those points from "
             "xdata and ydata, or fill the gaps and put them in ydata.",
         )
-    result = minimize_with(checks, fun, lower, upper, has_aux=True, **as_minimize)
-    is_vector = layout.structure.num_nodes == 1 and layout.shapes == ((layout.size,),)
-    return dataclasses.replace(
-        result, names=names[: layout.size] if is_vector and len(names) >= layout.size else None
-    )
+    result = minimize_with(checks, _level(confidence, loss), fun, lower, upper, has_aux=True, **as_minimize)
+    return named(result, lower, upper, as_minimize.get("x0"), model=model, positional=names)
 
 
-def _residuals(residual: Callable[..., Any], x: PyTree, /, *args: Any, **noise: Any) -> Any:
-    return call_with_floats(lambda x, args: called("residual", residual, x, *args, **noise), x, args)
+def _output(name: str, function: Callable[..., Any], x: PyTree, /, *args: Any, **noise: Any) -> Any:
+    return call_with_floats(lambda x, args: called(name, function, x, *args, **noise), x, args)
+
+
+def _as_arrays(name: str, output: Any) -> PyTree:
+    leaves = jax.tree.leaves(output)
+    if not all(map(is_numeric, leaves)) or not sum(map(np.size, leaves)):
+        raise TypeError(f"{name} must return an array of numbers, or a pytree of them; got {output!r}.")
+    return jax.tree.map(jnp.asarray, output)
+
+
+def _level(confidence: Any, loss: str = "linear") -> float | None:
+    if confidence is None:
+        return None
+    if is_traced(confidence):
+        raise TypeError("confidence is compiled in, so it cannot be traced; pass a Python float.")
+    if not 0 < (level := real_number("confidence", confidence)) < 1:
+        raise ValueError(f"confidence must lie between 0 and 1, as 0.95 does for 95%; got {confidence}.")
+    if loss in ROBUST:
+        raise ValueError(
+            f"confidence cannot be used with loss={loss!r}, for which no threshold is known. Use the linear "
+            "loss, or give likelihood_fit a distribution with heavy tails."
+        )
+    return level
 
 
 def predict(model: Callable[..., Any], x: PyTree, xdata: PyTree, /, *args: Any, **noise: Any) -> Any:
@@ -236,14 +296,3 @@ def _like_ydata(curve: Any, ydata: jax.Array) -> jax.Array:
         f"The model returned shape {curve.shape}, but ydata has shape {ydata.shape}. Give them one shape: "
         "broadcasting would compare each prediction with every measurement."
     )
-
-
-def _parameter_names(model: Callable[..., Any], args: Any) -> tuple[tuple[str, ...], bool]:
-    """The model's positional parameters between xdata and `args`, and whether it can take no others."""
-    try:
-        parameters = inspect.signature(model).parameters.values()
-    except (TypeError, ValueError):
-        return (), False
-    names = [p.name for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)][1:]
-    count = len(names) - (len(args) if isinstance(args, tuple) else 1)
-    return tuple(names[:count]), all(p.kind != p.VAR_POSITIONAL for p in parameters)

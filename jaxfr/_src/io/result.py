@@ -9,6 +9,7 @@ import numpy as np
 from jaxfr._src.engine.arrays import namespace
 from jaxfr._src.engine.tally import Tally
 from jaxfr._src.io import report
+from jaxfr._src.io.message import message
 from jaxfr._src.trees import PyTree, is_traced
 
 # Entries are at least an eighth apart in nfev, so this many cover every count that int32 holds.
@@ -44,6 +45,19 @@ class Minima(NamedTuple):
     found: jax.Array
 
 
+class Profile(NamedTuple):
+    """What lies behind a fit's intervals. Rows are those of `cov`, and each has a lower and an upper side."""
+
+    confidence: jax.Array
+    threshold: jax.Array  # the rise of fun at an end
+    variance: jax.Array  # and that at one standard error, if the profile is a parabola
+    x: jax.Array  # (n, 2, k): where the parameter was held for a refit; NaN for a place that is empty
+    rise: jax.Array  # of fun there
+    limited: jax.Array  # (n, 2): whether a bound, a constraint or a wall came before the threshold
+    lowest_x: PyTree  # like x: a lower point than the fit's if a refit met one, and else the fit's
+    lowest_fun: jax.Array
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
 class Result:
@@ -70,13 +84,19 @@ class Result:
       multipliers: an array for each constraint: how fast `fun` falls as its limit is raised.
       cov: a fit's covariance matrix, over the coordinates of x in the order of its leaves.
       stderr: the roots of its diagonal, like x. Zero if held or on a bound; inf if not determined.
-      residuals: a fit's residuals at x.
+      residuals: those of a least-squares fit, at x.
       dof: its degrees of freedom.
-      at_bound: which of its parameters ended on a bound, like x.
-      names: those of a model's parameters, if x is a vector.
+      at_bound: which of a fit's parameters ended on a bound, like x.
+      names: a name for each row of `cov`.
       cause: with the status BAD_INPUT, a code for what was bad, which `message` puts in words; else 0.
       differences: true if JAX could not trace fun, so that derivatives were by finite differences.
       unscanned: like x, from a solver that scans along each parameter: which scans were too long to finish.
+      local: true if the solver only descended from x0.
+      interval: with `confidence`, the pair (low, high) of a fit's profile intervals, each like x.
+      profile: the refits behind them, which `jaxfr.plot.profile` draws.
+      aic, bic: a fit's information criteria, −2·ln L + 2k and −2·ln L + k·ln m. Lower is better.
+      rivals: which of a fit's `minima` are about as good as the best, and are not the same curve.
+      order: the rows of `cov` in the order of the model's parameters, if that is another.
     """
 
     x: PyTree
@@ -105,16 +125,23 @@ class Result:
     cause: jax.Array | None = None
     differences: jax.Array | None = None
     unscanned: PyTree = None
+    local: jax.Array | None = None
+    interval: tuple[PyTree, PyTree] | None = None
+    profile: Profile | None = None
+    aic: jax.Array | None = None
+    bic: jax.Array | None = None
+    rivals: jax.Array | None = None
+    order: tuple[int, ...] | None = dataclasses.field(default=None, metadata={"static": True})
 
     @property
     def message(self) -> str:
         """Why the run stopped and what to try. A batch gets a line for each reason."""
         if is_traced(self.status):
             return "The status is being traced: read the message outside the transformation."
-        return report.message(self)
+        return message(self)
 
     def __repr__(self) -> str:
-        optional = ["stderr", "aux", *(["violation"] if self.multipliers else []), "multipliers"]
+        optional = ["stderr", "interval", "aux", *(["violation"] if self.multipliers else []), "multipliers"]
         names = [
             "success",
             "fun",
@@ -124,6 +151,13 @@ class Result:
             "nfev",
             "njev",
         ]
-        if is_traced(self) or not isinstance(self.status, jax.Array | np.ndarray | np.generic):
+        if not self._is_concrete():
             return f"Result({', '.join(f'{name}={getattr(self, name)!r}' for name in names)})"
         return report.summary(self, names)
+
+    def _repr_html_(self) -> str | None:
+        """A notebook shows a single fit as a table, and anything else as text."""
+        return report.as_html(self) if self._is_concrete() and report.has_table(self) else None
+
+    def _is_concrete(self) -> bool:
+        return not is_traced(self) and isinstance(self.status, jax.Array | np.ndarray | np.generic)

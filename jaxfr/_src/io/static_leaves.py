@@ -14,7 +14,9 @@ def map_points(function: Callable[[PyTree], PyTree], result: Result) -> Result:
     minima = result.minima and result.minima._replace(x=function(result.minima.x))
     like_x = {name: getattr(result, name) for name in ("x", "population", "stderr", "at_bound", "unscanned")}
     mapped = {name: function(tree) for name, tree in like_x.items() if tree is not None}
-    return dataclasses.replace(result, minima=minima, **mapped)
+    interval = result.interval and (function(result.interval[0]), function(result.interval[1]))
+    profile = result.profile and result.profile._replace(lowest_x=function(result.profile.lowest_x))
+    return dataclasses.replace(result, minima=minima, interval=interval, profile=profile, **mapped)
 
 
 def with_held(layout: Layout, result: Result) -> Result:

@@ -15,13 +15,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfr._src.io.result import History, Minima, Result
+from jaxfr._src.io.result import History, Minima, Profile, Result
 from jaxfr._src.io.static_leaves import map_points
 from jaxfr._src.problem.layout import is_coordinate
 from jaxfr._src.trees import PyTree, combine, is_key, partition
 
 FORMAT_VERSION = 2
 _GENERATORS = {"jaxfr": "threefry2x32"}  # version 1 had a generator of its own, with keys of the same size
+_STATIC = ("names", "order")  # the fields of a result that hold no arrays
 FilePath = str | os.PathLike[str]
 
 
@@ -55,9 +56,11 @@ def write(path: FilePath, result: Result, notes: Any = None, private: PyTree = N
     """Write a result with, for a checkpoint, JSON `notes` and a pytree of `private` arrays."""
     arrays: dict[str, Any] = {}
     result = map_points(lambda tree: jax.tree.map(lambda a: a if is_coordinate(a) else None, tree), result)
-    fields = {name: _encode(value, name, arrays) for name, value in vars(result).items() if name != "names"}
+    fields = {
+        name: _encode(value, name, arrays) for name, value in vars(result).items() if name not in _STATIC
+    }
     header = {"format": "jaxfr", "version": FORMAT_VERSION, "result": fields, "notes": notes}
-    header["names"] = result.names
+    header |= {name: getattr(result, name) for name in _STATIC}
     header["private"] = _encode(private, "private", arrays)
     with replacing(path) as file:
         np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
@@ -78,7 +81,8 @@ def read(path: FilePath) -> tuple[Result, Any, PyTree]:
                 fields = {name: _decode(header["result"][name], arrays) for name in names}
                 fields["history"] = History(*fields["history"])
                 fields["minima"] = fields["minima"] and Minima(*fields["minima"])
-                fields["names"] = header.get("names") and tuple(header["names"])
+                fields["profile"] = fields.get("profile") and Profile(*fields["profile"])
+                fields |= {name: header.get(name) and tuple(header[name]) for name in _STATIC}
                 return Result(**fields), header["notes"], _decode(header["private"], arrays)
         except Exception as error:  # damage can surface as almost any error of zipfile, NumPy or json
             raise ValueError(f"{path} is cut short, damaged or not a jaxfr file ({error}).") from error

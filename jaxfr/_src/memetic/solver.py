@@ -120,7 +120,7 @@ class Memetic(Settings):
 
     def _in_blocks(self, objective: Objective, search: Search) -> Objective:
         """The host compiles fun again for a widened search, unless the result's end will need that form."""
-        spare = not objective.constrained and objective._model.parts.squares is None
+        spare = not objective.constrained and not objective._model.is_fit
         return dataclasses.replace(objective, _block=len(search.job) if spare else self._width(objective))
 
     def _widens(self, objective: Objective, search: Search, heredity: Heredity) -> bool:

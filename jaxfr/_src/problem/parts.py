@@ -35,6 +35,9 @@ class Parts(NamedTuple):
     aux: PyTree = None
     squares: Squares | None = None
     constraints: tuple[Limits, ...] = ()
+    observations: jax.Array | None = (
+        None  # marks a likelihood: an empty row for each, if their number is known
+    )
 
     @property
     def limits(self) -> Limits:

@@ -1,4 +1,4 @@
-"""What is added to a run's result at its end: derivatives, multipliers and uncertainties."""
+"""What is added to a run's result at its end: derivatives, multipliers, uncertainties and intervals."""
 
 import dataclasses
 import functools
@@ -11,16 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfr._src.engine import host, pointwise
-from jaxfr._src.engine.arrays import Array, namespace, take
+from jaxfr._src.engine.arrays import Array, constant, namespace, take
 from jaxfr._src.engine.model import CACHED_FUNCTIONS, Model
+from jaxfr._src.engine.objective import Objective
+from jaxfr._src.fitting.hessian import Mode, Quadratic, quadratic_at
+from jaxfr._src.fitting.profiles import with_intervals
 from jaxfr._src.fitting.uncertainty import Fit, fit_at, with_uncertainties
 from jaxfr._src.implicit.active import Active, active_set
 from jaxfr._src.implicit.derivative import differentiable
 from jaxfr._src.io.result import Result
-from jaxfr._src.problem.box import Box
+from jaxfr._src.memetic.solver import Memetic
 from jaxfr._src.run.batch import batchable
 from jaxfr._src.run.loop import Ending, Inputs, Loop
-from jaxfr._src.solver import Status
+from jaxfr._src.search.multistart import LANES, Multistart
+from jaxfr._src.solver import Solver, Status
 
 
 @functools.lru_cache(CACHED_FUNCTIONS)
@@ -45,19 +49,29 @@ def finish_on_host(loop: Loop, inputs: Inputs, ending: Ending) -> Result:
     with np.errstate(all="ignore"):
         box, x = inputs.box.closed(), model.layout.flatten(result.x, np)
         call = model, box, inputs.data, loop.noise(inputs, ending.draw)
-        linear, fit = take(host.in_blocks(_at_the_end, *call, x[None], 1), 0)
+        linear, fit = take(host.in_blocks(_at_the_end(loop.hessian), *call, x[None], 1), 0)
         active = None if linear is None else active_set(box, x, linear)
         multipliers = None if active is None else np.where(_has_point(result), active.multipliers, 0)
-        return in_jax(_completed(loop, result, box, x, multipliers, active, fit))
+        return in_jax(_completed(loop, inputs, ending.draw, result, x, multipliers, active, fit))
 
 
 def in_jax(result: Result) -> Result:
     return jax.device_put(result) if namespace(result.status) is np else result
 
 
-def _at_the_end(model: Model, *arguments: Any) -> tuple[pointwise.Linear | None, Fit | None]:
-    linear = pointwise.linear(model, *arguments).derivatives if model.constrained else None
-    return linear, None if model.parts.squares is None else fit_at(model, *arguments)
+@functools.cache
+def _at_the_end(hessian: Mode | None) -> Callable[..., Any]:
+    def at_point(model: Model, *arguments: Any) -> tuple[pointwise.Linear | None, Fit | Quadratic | None]:
+        linear = pointwise.linear(model, *arguments).derivatives if model.constrained else None
+        return linear, _fit_at(hessian, model, *arguments)
+
+    return at_point
+
+
+def _fit_at(hessian: Mode | None, model: Model, *arguments: Any) -> Fit | Quadratic | None:
+    if model.parts.observations is not None:
+        return quadratic_at(hessian, model, *arguments)
+    return None if model.parts.squares is None else fit_at(model, *arguments)
 
 
 def _finish(loop: Loop, inputs: Inputs, ending: Ending) -> Result:
@@ -72,8 +86,8 @@ def _finish(loop: Loop, inputs: Inputs, ending: Ending) -> Result:
     z, fun, aux = differentiable(model, loop.chunk_size, inputs.data, inputs.box, solution, context)
     x, multipliers = jnp.split(z, [model.layout.size])
     result = dataclasses.replace(result, x=model.layout.unflatten(x), fun=fun, aux=aux)
-    fit = None if model.parts.squares is None else fit_at(model, box, inputs.data, noise, x)
-    return _completed(loop, result, box, x, multipliers, active, fit)
+    fit = _fit_at(loop.hessian, model, box, inputs.data, noise, x)
+    return _completed(loop, jax.lax.stop_gradient(inputs), ending.draw, result, x, multipliers, active, fit)
 
 
 def _has_point(result: Result) -> Array:
@@ -81,10 +95,17 @@ def _has_point(result: Result) -> Array:
 
 
 def _completed(
-    loop: Loop, result: Result, box: Box, x: Array, multipliers: Any, active: Active | None, fit: Fit | None
+    loop: Loop,
+    inputs: Inputs,
+    draw: Any,
+    result: Result,
+    x: Array,
+    multipliers: Any,
+    active: Active | None,
+    fit: Any,
 ) -> Result:
     model, ran = loop.model, (result.status != Status.BAD_INPUT).astype(np.int32)
-    derivatives = 0 if model.differences else loop.final_evals - model.probed
+    derivatives = 0 if model.differences else loop.final_derivatives
     result = dataclasses.replace(
         result, nfev=result.nfev + ran * loop.final_evals, njev=result.njev + ran * derivatives
     )
@@ -97,5 +118,20 @@ def _completed(
         result = dataclasses.replace(result, multipliers=each)
     if fit is None:
         return result
-    tangent = None if active is None else active.jacobian
-    return with_uncertainties(result, model.layout, box, x, fit, tangent, _has_point(result))
+    found = _has_point(result)
+    result, noise = with_uncertainties(result, model.layout, inputs.box.closed(), x, fit, active, found)
+    if loop.confidence is None:
+        return result
+    objective = dataclasses.replace(loop.objective(inputs, draw), _axes=(), devices=1)
+    if namespace(x) is np:
+        objective = dataclasses.replace(objective, _block=_block(loop.solver(inputs), objective))
+    budget = namespace(x).where(found, inputs.max_evals - result.nfev, -1)
+    x, fun, cov, noise = jax.tree.map(constant, (x, result.fun, result.cov, noise))
+    return with_intervals(result, objective, inputs.box, x, fun, cov, noise, loop.confidence, budget)
+
+
+def _block(solver: Solver, objective: Objective) -> int:
+    """The number of points for which the host has compiled a fit's derivatives."""
+    if isinstance(solver, Memetic):
+        return solver._width(objective)
+    return LANES if isinstance(solver, Multistart) else 1

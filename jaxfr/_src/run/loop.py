@@ -14,17 +14,24 @@ from jaxfr._src.engine.keys import folded, typed_key
 from jaxfr._src.engine.model import Data, Model
 from jaxfr._src.engine.objective import Objective
 from jaxfr._src.engine.tally import Tally
+from jaxfr._src.fitting.hessian import Mode, evals_by_differences
+from jaxfr._src.fitting.profiles import TYPICAL_TICKS
 from jaxfr._src.io.result import History, Minima, Result
 from jaxfr._src.memetic.solver import Memetic
 from jaxfr._src.problem.box import Box
 from jaxfr._src.problem.causes import Cause
 from jaxfr._src.problem.feasibility import feasible_only
+from jaxfr._src.search.local import Local
 from jaxfr._src.search.multistart import Multistart
 from jaxfr._src.solver import Solver, State, Status
 from jaxfr._src.trees import combine
 
 MOST_EVALS = 2**31 - 1  # counts are int32
-PORTABLE = (Memetic, Multistart)  # the solvers that are written for both engines; a subclass may not be
+PORTABLE = (
+    Memetic,
+    Multistart,
+    Local,
+)  # the solvers that are written for both engines; a subclass may not be
 
 
 class Inputs(NamedTuple):
@@ -63,12 +70,20 @@ class Loop:
     chunk_size: int | None
     mesh: Mesh | None
     wide: bool = False  # whether it runs on a GPU or TPU
+    confidence: float | None = None  # of a fit's intervals
+    hessian: Mode | None = None  # how a likelihood's is found, if not by differences
+
+    @property
+    def final_derivatives(self) -> int:
+        """Those at the best point that give multipliers and uncertainties."""
+        return self.model.constrained + (self.model.parts.squares is not None or self.hessian is not None)
 
     @property
     def final_evals(self) -> int:
-        """The evaluations at the best point that give multipliers and uncertainties, and a probe's."""
-        each = 2 * self.model.layout.size + 1 if self.model.differences else 1
-        return each * (self.model.constrained + (self.model.parts.squares is not None)) + self.model.probed
+        """The evaluations that they take, with those of a Hessian by differences, and a probe's."""
+        model, n = self.model, self.model.layout.size
+        second = evals_by_differences(n) if model.parts.observations is not None and not self.hessian else 0
+        return (2 * n + 1 if model.differences else 1) * self.final_derivatives + second + model.probed
 
     @property
     def reserve(self) -> int:
@@ -184,6 +199,7 @@ class Call:
             against_wall=found & (False if state.against_wall is None else state.against_wall),
             violation=violation,
             differences=xp.ones((), bool) if self.loop.model.differences else None,
+            local=xp.ones((), bool) if isinstance(self.solver, Local) else None,
             unscanned=None if state.unscanned is None else unflatten(state.unscanned),
             cause=xp.where(never_ran, np.int32(Cause.SMALL_BUDGET), self.cause),
         )
@@ -214,7 +230,11 @@ class Call:
 
     def _status(self, run: Run) -> Array:
         xp, state = self.xp, run.state
-        spent = self.next_evals(run) + self.loop.reserve > self.inputs.max_evals - state.tally.nfev
+        left = self.inputs.max_evals - state.tally.nfev
+        if self.loop.confidence is not None:  # once it has begun, the search leaves the intervals their share
+            wanted = min(2 * self.objective.n * TYPICAL_TICKS * self.objective.evals_per_gradient, MOST_EVALS)
+            left = left - xp.minimum(self.inputs.max_evals // 2, wanted) * (run.nit > 0)
+        spent = self.next_evals(run) + self.loop.reserve > left
         status = xp.where(spent & (state.status == Status.RUNNING), np.int32(Status.MAX_EVALS), state.status)
         return xp.where(self.objective.reached_target(state.tally), np.int32(Status.TARGET), status)
 

@@ -3,13 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 from matplotlib.axes import Axes
 
 from jaxfr._src.fitting.calls import predict
+from jaxfr._src.fitting.propagation import propagate
 from jaxfr._src.io.result import Result
 from jaxfr._src.problem.data import broadcasts, namespace, read, with_nan
 from jaxfr._src.workbench.curves import axes_or_new
@@ -32,9 +30,9 @@ def fit(
 
     It takes the arguments and the result of one `curve_fit` with one predictor. Each column of ydata gets
     a curve, and complex data one for each part. `sigma` draws error bars. The band is left out if the data
-    does not determine a parameter.
+    does not determine a parameter of the curve.
     """
-    if not isinstance(result, Result) or result.cov is None or np.ndim(result.cov) != 2:
+    if not isinstance(result, Result) or result.residuals is None or np.ndim(result.status):
         raise TypeError("Call plot.fit(model, xdata, ydata, result) with the result of one curve_fit.")
     given, y = None if isinstance(xdata, dict) else read("xdata", xdata), with_nan(read("ydata", ydata))
     if given is None or given.size not in given.shape or given.size not in y.shape or np.iscomplexobj(given):
@@ -42,7 +40,6 @@ def fit(
     t, axis = with_nan(given).astype(float).ravel(), y.shape.index(given.size)
     known = np.unique(t[np.isfinite(t)])
     along = np.union1d(np.linspace(known[0], known[-1], SMOOTH), np.resize(known, SMOOTH))
-    flat, unflatten = ravel_pytree(result.x)
 
     def series(array: Any, length: int = len(t)) -> Any:
         """A row for each curve, from an array like ydata."""
@@ -50,19 +47,14 @@ def fit(
         rows = xp.moveaxis(xp.broadcast_to(array, shape), axis, -1).reshape(-1, length)
         return xp.concatenate([rows.real, rows.imag]) if np.iscomplexobj(y) else rows
 
-    def curves(flat: jax.Array) -> jax.Array:
+    def curves(x: Any) -> Any:
         at = along.reshape([-1 if size > 1 else 1 for size in given.shape])
-        found = predict(
-            model, unflatten(flat), jnp.asarray(at), *(args if isinstance(args, tuple) else (args,))
-        )
+        found = predict(model, x, namespace(x).asarray(at), *(args if isinstance(args, tuple) else (args,)))
         return series(found, len(along))
 
-    ax, middles = axes_or_new(ax), np.asarray(curves(flat))
-    below, halves = ax.inset_axes(BELOW, sharex=ax), None
+    ax, (middles, halves) = axes_or_new(ax), map(np.asarray, propagate(curves, result))
+    below = ax.inset_axes(BELOW, sharex=ax)
     below.axhline(0, color="0.5", linewidth=1)
-    if np.isfinite(result.cov).all():
-        slopes = np.asarray(_jacobian(curves, flat))
-        halves = np.sqrt(np.maximum(np.sum(slopes @ np.asarray(result.cov) * slopes, axis=-1), 0))
     bars = None if sigma is None else np.abs(with_nan(read("sigma", sigma)))
     if bars is not None:
         bars = bars if broadcasts(bars.shape, y.shape) else np.sqrt(np.diag(bars)).reshape(y.shape)
@@ -87,7 +79,7 @@ def fit(
             zorder=1,
         )
         ax.plot(along, middle, color=line, label=None if i else "fit", zorder=3)
-        if halves is not None:
+        if np.isfinite(halves[i]).all():
             band = middle - halves[i], middle + halves[i]
             ax.fill_between(along, *band, color=line, alpha=0.3, linewidth=0, label=None if i else "±1σ")
         below.plot(t[shown], -residuals[shown], ".", color=dots)
@@ -99,10 +91,3 @@ def fit(
         ylabel="data − fit" + ("" if sigma is None else ", in σ"),
     )
     return ax
-
-
-def _jacobian(curve: Callable[[jax.Array], jax.Array], flat: jax.Array) -> jax.Array:
-    try:
-        return jax.jacfwd(curve)(flat)
-    except TypeError:  # the model has only a reverse rule
-        return jax.jacrev(curve)(flat)

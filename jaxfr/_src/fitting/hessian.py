@@ -1,0 +1,87 @@
+"""The second derivatives of a negative log-likelihood and of its constraints, at one point."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfr._src.engine.arrays import Array
+from jaxfr._src.engine.jacobians import difference_step
+from jaxfr._src.engine.model import Data, Model
+from jaxfr._src.problem.box import Box
+
+# A difference's step is the rounding of the value to this power, in standard errors. A quarter would be the
+# most accurate; a longer step can tell a strong correlation from an exact one.
+STEP_POWER = 1 / 6
+LONGEST_STEP = 0.01  # of the range, for a parameter that has no curvature
+
+
+class Quadratic(NamedTuple):
+    """The value and then each constraint, to second order."""
+
+    gradients: Array  # (1 + m, n)
+    hessians: Array  # (1 + m, n, n)
+    rounding: Array  # of the value's Hessian, against its diagonal
+    points: Array  # how many observations there are; 0 if that is not known
+
+
+Mode = Callable[..., Any]  # jax.jacrev or jax.jacfwd
+
+
+def exact_mode(model: Model, data: Data) -> Mode | None:
+    """The mode of the first derivative in which JAX can also give the second, if there is one."""
+    x = jax.ShapeDtypeStruct((model.layout.size,), model.layout.dtype)
+    key = jax.eval_shape(jax.random.key, 0) if model.stochastic else None
+    for mode in () if model.on_host else (jax.jacrev, jax.jacfwd):
+        if model._allows(f"{mode.__name__} twice", jax.jacfwd(mode(model._total)), x, data, key):
+            return mode
+    return None
+
+
+def evals_by_differences(n: int) -> int:
+    return 2 * n + 1 + 2 * n * (n + 1)
+
+
+def quadratic_at(
+    mode: Mode | None, model: Model, box: Box, data: Data, noise: Any, x: jax.Array
+) -> Quadratic:
+    def outputs(x: jax.Array, data: Data) -> jax.Array:
+        value, parts = model.with_parts(x, data, noise)
+        return jnp.append(value, parts.limits.values) if parts.constraints else value[None]
+
+    points = jnp.int32(model.parts.observations.shape[0])  # type: ignore[union-attr]
+    if mode is None:
+        x, data = jax.lax.stop_gradient((x, data))
+        return Quadratic(*_by_differences(functools.partial(outputs, data=data), box, x), points)
+    hessians, gradients = jax.jacfwd(lambda x: (mode(outputs)(x, data),) * 2, has_aux=True)(x)
+    return Quadratic(gradients, hessians, jnp.zeros((), x.dtype), points)
+
+
+def _by_differences(outputs: Callable[[Array], Array], box: Box, x: jax.Array) -> tuple[Array, Array, Array]:
+    """A first stencil finds each parameter's standard error roughly, and so the steps of the second."""
+    n, free = len(x), ~box.touches(x) & box.continuous
+
+    def around(steps: Array, moves: np.ndarray) -> Array:
+        """The outputs at these multiples of the steps, from a centre that leaves them room in the box."""
+        centre = jnp.clip(x, box.lower + 2 * steps, box.upper - 2 * steps)
+        return jax.lax.map(outputs, box.clip(centre + moves.astype(x.dtype) * steps))
+
+    eye, longest = np.eye(n), jnp.where(free, LONGEST_STEP * box.scale, 0)
+    steps = jnp.minimum(difference_step(box, x), longest)
+    values = around(steps, np.concatenate([np.zeros((1, n)), eye, -eye]))[:, 0]
+    rounding = np.finfo(x.dtype).eps * jnp.maximum(abs(values[0]), 1)
+    bends = jnp.fmax(abs(values[1 : n + 1] + values[n + 1 :] - 2 * values[0]), rounding)
+    steps = jnp.minimum(steps * rounding**STEP_POWER / jnp.sqrt(bends), longest)
+    steps = (x + steps) - x  # so that the dtype holds them exactly
+
+    i, j = np.triu_indices(n)
+    corners = np.concatenate([a * eye[i] + b * eye[j] for a in (1, -1) for b in (1, -1)])
+    both, first, second, neither = jnp.split(around(steps, corners).T, 4, axis=1)
+    pair = np.zeros((n, n), int)
+    pair[i, j] = pair[j, i] = np.arange(len(i))
+    twice = 2 * jnp.where(steps > 0, steps, 1)
+    hessians = ((both - first) - (second - neither))[:, pair] / twice[:, None] / twice
+    return (both - neither)[:, pair.diagonal()] / (2 * twice), hessians, rounding ** (1 - 2 * STEP_POWER)

@@ -1,0 +1,49 @@
+"""The names of a fit's parameters, and the order in which the user thinks of them."""
+
+import collections
+import dataclasses
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxfr._src.io.result import Result
+from jaxfr._src.problem.layout import coordinate_names, is_coordinate
+from jaxfr._src.trees import PyTree
+
+
+def positional_names(model: Callable[..., Any], args: Any) -> tuple[tuple[str, ...], bool]:
+    """The model's positional parameters between xdata and `args`, and whether it can take no others."""
+    if (signature := _signature(model)) is None:
+        return (), False
+    parameters = signature.values()
+    names = [p.name for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)][1:]
+    count = len(names) - (len(args) if isinstance(args, tuple) else 1)
+    return tuple(names[:count]), all(p.kind != p.VAR_POSITIONAL for p in parameters)
+
+
+def named(result: Result, *given: PyTree, model: Any = None, positional: tuple[str, ...] = ()) -> Result:
+    """Add `names` and `order`. JAX sorts a dict, so its order is the model's, or else that of those `given`."""
+    x = jax.tree.map(lambda leaf: np.empty(np.shape(leaf)) if is_coordinate(leaf) else None, result.x)
+    is_spread = type(x) in (tuple, list) or (isinstance(x, np.ndarray) and x.ndim)
+    if is_spread and len(x) <= len(positional):
+        x = collections.OrderedDict(zip(positional, x, strict=False))
+    order = None
+    if isinstance(result.x, dict):
+        keys = [
+            *(_signature(model) or ()),
+            *(key for tree in given if isinstance(tree, dict) for key in tree),
+            *x,
+        ]
+        places = [keys.index(key) for key in x for leaf in jax.tree.leaves(x[key]) for _ in range(leaf.size)]
+        order = None if places == sorted(places) else tuple(np.argsort(places, kind="stable").tolist())
+    return dataclasses.replace(result, names=tuple(coordinate_names(x)), order=order)
+
+
+def _signature(model: Any) -> Mapping[str, inspect.Parameter] | None:
+    try:
+        return inspect.signature(model).parameters
+    except (TypeError, ValueError):
+        return None

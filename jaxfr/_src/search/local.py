@@ -1,0 +1,100 @@
+"""One descent from the user's guess."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxfr._src.descent.choice import descent_for, takes_jacobians
+from jaxfr._src.descent.lanes import Lanes
+from jaxfr._src.engine.arrays import Array, select, while_loop
+from jaxfr._src.engine.objective import Objective
+from jaxfr._src.engine.tally import Tally
+from jaxfr._src.search.minima import rounding
+from jaxfr._src.settings import Settings
+from jaxfr._src.solver import State, Status
+
+TICKS = 16  # in a step: most fits from a fair guess need one
+
+
+class _Descent(NamedTuple):
+    lanes: Lanes  # one
+    trials: Array
+    last_end: Array  # the value at which it stopped before it last began afresh
+    blind: Array  # whether the gradient is not finite where it stands
+
+
+@dataclasses.dataclass(frozen=True)
+class Local(Settings):
+    """One descent from `x0` to a local minimum. The bounds may be infinite.
+
+    It takes Levenberg-Marquardt steps for a sum of squares, those of an augmented Lagrangian under
+    constraints, and else quasi-Newton steps.
+
+    Attributes:
+      max_iter: the most trial points.
+
+    >>> import jax.numpy as jnp, jaxfr
+    >>> result = jaxfr.minimize(jnp.cos, -jnp.inf, jnp.inf, x0=9.0, solver=jaxfr.Local())
+    >>> round(float(result.x / jnp.pi), 2)
+    3.0
+    """
+
+    max_iter: int = 10_000
+
+    def __post_init__(self) -> None:
+        self._check_size("max_iter")
+
+    def evals(self, objective: Objective, state: State | None) -> int:
+        if objective.box.guess is None:
+            raise ValueError("Local() descends from a guess. Pass x0, or leave out solver to search the box.")
+        return TICKS * objective.evals_per_gradient
+
+    def init(self, objective: Objective, key: Array) -> State:
+        xp, tally = objective._xp, objective.new_tally()
+        return self._state(
+            objective, tally, _Descent(_start(objective, tally), tally.nfev, tally.fun, xp.False_)
+        )
+
+    def step(self, objective: Objective, state: State, key: Array) -> State:
+        xp, descent = objective._xp, descent_for(objective, "quasi-newton")
+        until = xp.minimum(state.private.trials + TICKS, min(self.max_iter, np.iinfo(np.int32).max))
+
+        def tick(carry: Any) -> Any:
+            before, was = carry
+            tally, lanes = descent.tick(objective, before, was.lanes, lambda _, values: xp.zeros_like(values))
+            blind = xp.where(
+                lanes.value[0] != was.lanes.value[0], tally.bad_grads > before.bad_grads, was.blind
+            )
+            return tally, _Descent(lanes, was.trials + 1, was.last_end, blind)
+
+        def goes_on(carry: Any) -> Array:
+            tally, now = carry
+            return (now.trials < until) & ~now.lanes.done[0] & ~objective.reached_target(tally)
+
+        tally, now = while_loop(xp, goes_on, tick, (state.tally, state.private))
+        if objective.constrained or not takes_jacobians(objective):
+            # Curvature learnt on the way can stall a descent, so it begins afresh while that gains.
+            again = now.lanes.done[0] & (tally.fun + rounding(tally.fun) < now.last_end)
+            now = select(again, now._replace(lanes=_start(objective, tally), last_end=tally.fun), now)
+        return self._state(objective, tally, now)
+
+    def _state(self, objective: Objective, tally: Tally, now: _Descent) -> State:
+        xp, done = objective._xp, now.lanes.done[0]
+        ended = xp.where(now.blind, np.int32(Status.BAD_GRADIENT), np.int32(Status.CONVERGED))
+        spent = now.trials >= min(self.max_iter, np.iinfo(np.int32).max)
+        status = xp.where(done, ended, xp.where(spent, np.int32(Status.MAX_ITER), np.int32(Status.RUNNING)))
+        return State(
+            tally,
+            tally.x[None],
+            tally.fun[None],
+            now,
+            status,
+            keep_noise=~done,
+            against_wall=now.lanes.walled[0],
+        )
+
+
+def _start(objective: Objective, tally: Tally) -> Lanes:
+    """In the descent's second manner, which moves integers too, and ranges of decades on a log scale."""
+    return descent_for(objective, "quasi-newton").start(objective.box, tally.x[None], np.ones(1, bool), None)
