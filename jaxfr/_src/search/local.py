@@ -51,14 +51,12 @@ class Local(Settings):
         return TICKS * objective.evals_per_gradient
 
     def init(self, objective: Objective, key: Array) -> State:
-        xp, tally = objective._xp, objective.new_tally()
-        return self._state(
-            objective, tally, _Descent(_start(objective, tally), tally.nfev, tally.fun, xp.False_)
-        )
+        tally, no = objective.new_tally(), objective._xp.zeros((), bool)
+        return self._state(objective, tally, _Descent(_start(objective, tally), tally.nfev, tally.fun, no))
 
     def step(self, objective: Objective, state: State, key: Array) -> State:
         xp, descent = objective._xp, descent_for(objective, "quasi-newton")
-        until = xp.minimum(state.private.trials + TICKS, min(self.max_iter, np.iinfo(np.int32).max))
+        until = xp.minimum(state.private.trials + TICKS, self._most_trials)
 
         def tick(carry: Any) -> Any:
             before, was = carry
@@ -79,10 +77,14 @@ class Local(Settings):
             now = select(again, now._replace(lanes=_start(objective, tally), last_end=tally.fun), now)
         return self._state(objective, tally, now)
 
+    @property
+    def _most_trials(self) -> int:
+        return min(self.max_iter, np.iinfo(np.int32).max)
+
     def _state(self, objective: Objective, tally: Tally, now: _Descent) -> State:
         xp, done = objective._xp, now.lanes.done[0]
         ended = xp.where(now.blind, np.int32(Status.BAD_GRADIENT), np.int32(Status.CONVERGED))
-        spent = now.trials >= min(self.max_iter, np.iinfo(np.int32).max)
+        spent = now.trials >= self._most_trials
         status = xp.where(done, ended, xp.where(spent, np.int32(Status.MAX_ITER), np.int32(Status.RUNNING)))
         return State(
             tally,
