@@ -3,17 +3,17 @@
 import dataclasses
 import functools
 
-import jax
 import numpy as np
 
 from jaxfr._src.descent.choice import DIRECTIONS, SMALL
-from jaxfr._src.engine.arrays import Array, namespace, put, take, when
+from jaxfr._src.engine.arrays import Array, namespace, take, when
 from jaxfr._src.engine.keys import key_words
 from jaxfr._src.engine.objective import Objective
 from jaxfr._src.memetic import fresh, probes, stop
 from jaxfr._src.memetic.heredity import Heredity, inherit, propose
 from jaxfr._src.memetic.moves import moves_for
 from jaxfr._src.memetic.population import GROWTH, first_size
+from jaxfr._src.scan import solver as scan
 from jaxfr._src.search.minima import Points
 from jaxfr._src.search.rounds import Rounds, Search
 from jaxfr._src.settings import Settings, traced
@@ -59,19 +59,24 @@ class Memetic(Settings):
     def evals(self, objective: Objective, state: State | None) -> int | Array:
         if state is None:
             return self._width(objective) * objective.evals_per_gradient
+        if scan.suits(objective):
+            return self._scanning(objective).evals(state)
         search, heredity = state.private
-        objective = self._in_blocks(objective, search)
         descending = _ticks(heredity) * (len(search.job) * objective.evals_per_gradient)
         probing = probes.evals(objective, heredity.probe_due(search, self._allowed(objective)))
         return descending + fresh.evals(objective, search, heredity) + probing
 
     def init(self, objective: Objective, key: Array) -> State:
         rounds, lanes = Rounds(objective, self.direction), self._width(objective)
-        search, heredity = rounds.begin(lanes, self.keep), Heredity.begin(objective, lanes)
         population = Points.empty(GROWTH * first_size(lanes), objective.box.lower)
+        if scan.suits(objective):
+            return self._scanning(objective).init(lanes, self.keep, population)
+        search, heredity = rounds.begin(lanes, self.keep), Heredity.begin(objective, lanes)
         return rounds.state(objective.new_tally(), search, population, (search, heredity), enough=False)
 
     def step(self, objective: Objective, state: State, key: Array) -> State:
+        if scan.suits(objective):
+            return self._scanning(objective).step(state, key_words(key))
         search, heredity = state.private
         objective, key = self._in_blocks(objective, search), key_words(key)
         rounds, population = (
@@ -118,6 +123,10 @@ class Memetic(Settings):
             lanes = CPU_LANES if objective.n <= SMALL else CPU_LANES_LARGE
         return -(-lanes // objective.devices) * objective.devices
 
+    def _scanning(self, objective: Objective) -> scan.Scanning:
+        objective = dataclasses.replace(objective, _block=self._width(objective))
+        return scan.Scanning(Rounds(objective, self.direction, self.tolerance), self.patience)
+
     def _in_blocks(self, objective: Objective, search: Search) -> Objective:
         """The host compiles fun again for a widened search, unless the result's end will need that form."""
         spare = not objective.constrained and not objective._model.is_fit
@@ -134,12 +143,11 @@ class Memetic(Settings):
 
 
 def with_population(state: State, saved: Points) -> State:
-    """A first state that breeds at once from the best members of a population which was saved."""
-    search, heredity = state.private
+    """A first state with the best members of a population that was saved. If it breeds, it does so at once."""
+    search, rest = state.private
     x, values = _led_by(take(saved, saved.value.argsort(stable=True)), Points(state.population, state.values))
-    return state._replace(
-        population=x, values=values, private=(search, heredity._replace(opening=heredity.opening & False))
-    )
+    rest = rest._replace(opening=rest.opening & False) if isinstance(rest, Heredity) else rest
+    return state._replace(population=x, values=values, private=(search, rest))
 
 
 def _ticks(heredity: Heredity) -> Array:
@@ -149,5 +157,4 @@ def _ticks(heredity: Heredity) -> Array:
 
 def _led_by(best: Points, population: Points) -> Points:
     """The population with as many of `best` in its first places as its first size has room for."""
-    best = take(best, slice(len(population.value) // GROWTH))
-    return jax.tree.map(lambda members, new: put(members, slice(len(new)), new), population, best)
+    return population.led_by(take(best, slice(len(population.value) // GROWTH)))

@@ -13,18 +13,15 @@ import numpy as np
 from jaxfr._src.engine import host, pointwise
 from jaxfr._src.engine.arrays import Array, constant, namespace, take
 from jaxfr._src.engine.model import CACHED_FUNCTIONS, Model
-from jaxfr._src.engine.objective import Objective
 from jaxfr._src.fitting.hessian import Mode, Quadratic, quadratic_at
 from jaxfr._src.fitting.profiles import with_intervals
 from jaxfr._src.fitting.uncertainty import Fit, fit_at, with_uncertainties
 from jaxfr._src.implicit.active import Active, active_set
 from jaxfr._src.implicit.derivative import differentiable
 from jaxfr._src.io.result import Result
-from jaxfr._src.memetic.solver import Memetic
 from jaxfr._src.run.batch import batchable
 from jaxfr._src.run.loop import Ending, Inputs, Loop
-from jaxfr._src.search.multistart import LANES, Multistart
-from jaxfr._src.solver import Solver, Status
+from jaxfr._src.solver import Status
 
 
 @functools.lru_cache(CACHED_FUNCTIONS)
@@ -42,14 +39,22 @@ def finisher(loop: Loop) -> Callable[[Inputs, Ending], Result]:
     return jax.jit(lambda inputs, ending: _finish(loop, inputs, ending))
 
 
-def finish_on_host(loop: Loop, inputs: Inputs, ending: Ending) -> Result:
+def finish_on_host(loop: Loop, inputs: Inputs, ending: Ending, copies: int) -> Result:
+    """With `copies` of x, a fit's Jacobian comes from the block that its descents have compiled."""
     if not loop.final_evals:
         return in_jax(ending.result)
     model, result = loop.model, jax.tree.map(np.asarray, ending.result)
     with np.errstate(all="ignore"):
         box, x = inputs.box.closed(), model.layout.flatten(result.x, np)
         call = model, box, inputs.data, loop.noise(inputs, ending.draw)
-        linear, fit = take(host.in_blocks(_at_the_end(loop.hessian), *call, x[None], 1), 0)
+        if copies:
+            total, _, errors, _ = take(
+                host.in_blocks(pointwise.errors, *call, np.tile(x, (copies, 1)), copies), 0
+            )
+            linear, fit = None, Fit(total, errors.rest._replace(errors=errors.values), errors.columns.T)
+            result = dataclasses.replace(result, nfev=result.nfev + copies - 1, njev=result.njev + copies - 1)
+        else:
+            linear, fit = take(host.in_blocks(_at_the_end(loop.hessian), *call, x[None], 1), 0)
         active = None if linear is None else active_set(box, x, linear)
         multipliers = None if active is None else np.where(_has_point(result), active.multipliers, 0)
         return in_jax(_completed(loop, inputs, ending.draw, result, x, multipliers, active, fit))
@@ -124,14 +129,8 @@ def _completed(
         return result
     objective = dataclasses.replace(loop.objective(inputs, draw), _axes=(), devices=1)
     if namespace(x) is np:
-        objective = dataclasses.replace(objective, _block=_block(loop.solver(inputs), objective))
+        solver: Any = loop.solver(inputs)
+        objective = dataclasses.replace(objective, _block=solver._width(objective))
     budget = namespace(x).where(found, inputs.max_evals - result.nfev, -1)
     x, fun, cov, noise = jax.tree.map(constant, (x, result.fun, result.cov, noise))
     return with_intervals(result, objective, inputs.box, x, fun, cov, noise, loop.confidence, budget)
-
-
-def _block(solver: Solver, objective: Objective) -> int:
-    """The number of points for which the host has compiled a fit's derivatives."""
-    if isinstance(solver, Memetic):
-        return solver._width(objective)
-    return LANES if isinstance(solver, Multistart) else 1

@@ -15,6 +15,7 @@ from jaxfr._src.settings import Settings
 from jaxfr._src.solver import State, Status
 
 TICKS = 16  # in a step: most fits from a fair guess need one
+SETTLED_POWER = 0.75  # of eps: a smaller share of a sum of squares is mostly rounding, and not worth a step
 
 
 class _Descent(NamedTuple):
@@ -58,9 +59,14 @@ class Local(Settings):
         xp, descent = objective._xp, descent_for(objective, "quasi-newton")
         until = xp.minimum(state.private.trials + TICKS, self._most_trials)
 
+        marquardt = takes_jacobians(objective) and not objective.constrained
+
+        def enough(tally: Tally, values: Array) -> Array:
+            return np.finfo(values.dtype).eps ** SETTLED_POWER * values if marquardt else xp.zeros_like(values)
+
         def tick(carry: Any) -> Any:
             before, was = carry
-            tally, lanes = descent.tick(objective, before, was.lanes, lambda _, values: xp.zeros_like(values))
+            tally, lanes = descent.tick(objective, before, was.lanes, enough)
             blind = xp.where(
                 lanes.value[0] != was.lanes.value[0], tally.bad_grads > before.bad_grads, was.blind
             )
@@ -71,11 +77,14 @@ class Local(Settings):
             return (now.trials < until) & ~now.lanes.done[0] & ~objective.reached_target(tally)
 
         tally, now = while_loop(xp, goes_on, tick, (state.tally, state.private))
-        if objective.constrained or not takes_jacobians(objective):
+        if not marquardt:
             # Curvature learnt on the way can stall a descent, so it begins afresh while that gains.
             again = now.lanes.done[0] & (tally.fun + rounding(tally.fun) < now.last_end)
             now = select(again, now._replace(lanes=_start(objective, tally), last_end=tally.fun), now)
         return self._state(objective, tally, now)
+
+    def _width(self, objective: Objective) -> int:
+        return 1
 
     @property
     def _most_trials(self) -> int:

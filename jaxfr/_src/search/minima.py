@@ -22,6 +22,10 @@ class Points(NamedTuple):
     def best(self) -> "Points":
         return take(self, self.value.argmin())
 
+    def led_by(self, others: "Points") -> "Points":
+        """These points, with as many `others` in their first places as there is room for."""
+        return take(concatenate(others, take(self, slice(len(others.value), None))), slice(len(self.value)))
+
 
 def rounding(value: Array) -> Array:
     """How far apart rounding can leave two descents that end at this value."""
