@@ -66,7 +66,7 @@ class Model:
     @property
     def needs_box(self) -> bool:
         """Whether the box has a say in what is found at a point: in a stencil, or in a tolerance."""
-        return self.differences or self.constrained
+        return self.differences or self.constrained or self.parts.observations is not None
 
     @functools.cached_property
     def rows(self) -> int:

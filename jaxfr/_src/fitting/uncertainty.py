@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfr._src.engine.arrays import Array, constant, finite_or, matmul, namespace, outer, take
+from jaxfr._src.engine.arrays import Array, constant, finite_or, matmul, namespace, outer, take, vecmat
 from jaxfr._src.engine.jacobians import forwards, stencil
 from jaxfr._src.engine.model import Data, Model
 from jaxfr._src.fitting.hessian import Quadratic
@@ -167,9 +167,9 @@ def _of_likelihood(
         matmul(matmul(allowed, hessian / lengths / lengths[:, None]), allowed) + barred
     )
     # The slope that the search left gives a flat valley some curvature, if it bends on the scale of x.
-    slope = abs(matmul(finite_or(xp.where(free, gradient / lengths, 0), 0), allowed)).max()
+    slope = abs(vecmat(finite_or(xp.where(free, gradient / lengths, 0), 0), allowed)).max()
     bent = xp.minimum(
-        MARGIN * slope * matmul(xp.minimum(1 / abs(x * lengths), 1), axes**2), eps**INVOLVED_POWER
+        MARGIN * slope * vecmat(xp.minimum(1 / abs(x * lengths), 1), axes**2), eps**INVOLVED_POWER
     )
     seen = values > SINGULAR * eps * abs(values).max() + MARGIN * fit.rounding + bent
     inverse, rank, lacking = _inverted(xp.sqrt(abs(values)), axes.T, seen, allowed / lengths, count)

@@ -70,6 +70,10 @@ _UNDETERMINED = (
     " The data does not determine {}: the fit is as good along some combination of them, or no point is to "
     "spare, so the standard errors are infinite. Hold one, or give the model fewer parameters."
 )
+_NO_CURVATURE = (
+    " The data does not determine {}: nll has no positive curvature along some combination of them, so the "
+    "standard errors are infinite. Hold one; or, if nll has a kink there, use the intervals of confidence=."
+)
 _ON_A_BOUND = (
     " A bound stopped {}. The standard error is 0 there, and the other errors take that value as known, so "
     "they may be too small. "
@@ -120,7 +124,7 @@ def message(result: Any) -> str:
 def _of_errors(fit: Any) -> str:
     stderr = _flat(fit, fit.stderr)
     advice = _ASK_FOR_INTERVALS if fit.interval is None else "The intervals allow for it."
-    text = _naming(_UNDETERMINED, fit, np.isinf(stderr))
+    text = _naming(_NO_CURVATURE if fit.dof is None else _UNDETERMINED, fit, np.isinf(stderr))
     text += _naming(_ON_A_BOUND + advice, fit, _flat(fit, fit.at_bound))
     if (broken := np.isnan(stderr).any(-1) & _found(fit)).any():
         text += _NO_ERRORS.format(_share(broken))
