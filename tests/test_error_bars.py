@@ -63,8 +63,8 @@ def fitted(name):
 @pytest.mark.parametrize("name", LIKELIHOODS)
 def test_errors_and_intervals_are_minuits(name):
     (nll, lower, upper), fit = LIKELIHOODS[name], fitted(name)
-    total = jax.jit(lambda x: nll(x).sum())
-    minuit = Minuit(total, np.array(fit.x), grad=jax.jit(jax.grad(total)))
+    total = jax.jit(lambda x: nll(x).sum() - fit.fun)  # Minuit's differences coarsen with the value
+    minuit = Minuit(total, np.array(fit.x))
     minuit.errordef, minuit.strategy, minuit.tol = 0.5, 2, 1e-4
     np.testing.assert_allclose(fit.stderr, minuit.migrad().hesse().errors, rtol=0.01)
     minuit.limits = list(zip(lower, upper, strict=True))  # only now, since they distort its Hessian
@@ -115,7 +115,9 @@ def test_intervals_cover_the_truth_under_map_and_a_bad_member_spoils_no_other():
     def ratio(x):
         return x[0] / x[1]
 
-    np.testing.assert_allclose(np.array(jaxfr.propagate(ratio, fits))[:, 0], jaxfr.propagate(ratio, alone), 1e-5)
+    np.testing.assert_allclose(
+        np.array(jaxfr.propagate(ratio, fits))[:, 0], jaxfr.propagate(ratio, alone), 1e-5
+    )
 
 
 def test_a_likelihood_is_jitted_and_differentiated():
@@ -164,7 +166,9 @@ def test_held_and_whole_parameters_count_as_known():
 def test_errors_and_intervals_lie_along_a_curved_constraint():
     """The squares of the parameters are the shares of three outcomes."""
     seen, sphere = np.array([10, 20, 70]), jaxfr.Constraint(lambda x: x @ x, 1, 1)
-    fit = jaxfr.likelihood_fit(lambda x: -seen * jnp.log(x**2), [0] * 3, 1, constraints=sphere, confidence=0.9)
+    fit = jaxfr.likelihood_fit(
+        lambda x: -seen * jnp.log(x**2), [0] * 3, 1, constraints=sphere, confidence=0.9
+    )
     np.testing.assert_allclose(fit.stderr, np.sqrt((1 - seen / 100) / 400), rtol=1e-4)
     rises = stats.binom.logpmf(seen, 100, seen / 100) - stats.binom.logpmf(seen, 100, np.square(fit.interval))
     np.testing.assert_allclose(2 * rises, stats.chi2.ppf(0.9, 1), rtol=1e-3)

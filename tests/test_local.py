@@ -27,7 +27,9 @@ def test_it_needs_a_guess_but_no_finite_bounds():
 
 def test_it_follows_constraints_alike_under_both_engines():
     def solve(radius):
-        return descend(jnp.sum, [3.0, 1.0], constraints=jaxfr.Constraint(lambda x: x @ x, upper=2 * radius**2))
+        return descend(
+            jnp.sum, [3.0, 1.0], constraints=jaxfr.Constraint(lambda x: x @ x, upper=2 * radius**2)
+        )
 
     batch = jax.vmap(solve)(jnp.array([1.0, 2.0]))
     np.testing.assert_allclose([*batch.x, solve(2.0).x], [[-1, -1], [-2, -2], [-2, -2]], rtol=1e-6)

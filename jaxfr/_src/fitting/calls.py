@@ -32,7 +32,7 @@ def least_squares(
     confidence: float | None = None,
     **as_minimize: Any,
 ) -> Result:
-    """Find the global minimum of a sum of squares, with uncertainties.
+    """Search for the global minimum of a sum of squares, with uncertainties.
 
     Args:
       residual: `residual(x, *args)` returns an array or a pytree of them, real or complex.

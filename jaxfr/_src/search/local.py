@@ -62,7 +62,9 @@ class Local(Settings):
         marquardt = takes_jacobians(objective) and not objective.constrained
 
         def enough(tally: Tally, values: Array) -> Array:
-            return np.finfo(values.dtype).eps ** SETTLED_POWER * values if marquardt else xp.zeros_like(values)
+            return (
+                np.finfo(values.dtype).eps ** SETTLED_POWER * values if marquardt else xp.zeros_like(values)
+            )
 
         def tick(carry: Any) -> Any:
             before, was = carry
