@@ -219,6 +219,12 @@ def test_a_numpy_likelihood_is_counted_and_stays_in_its_box_and_budget():
     assert short.nfev <= 900 and np.isnan(short.interval).any() and "Raise max_evals" in short.message
 
 
+def test_a_hessian_by_differences_resolves_a_small_parameter_of_a_large_sample_in_float32():
+    sample, lower = stats.zscore(np.random.default_rng(0).normal(size=30_000)), np.float32([-5, 0.2])
+    fit = jaxfr.likelihood_fit(lambda x: -stats.norm.logpdf(sample, *x), lower, 5, x0=[0, 1], solver=LOCAL)
+    np.testing.assert_allclose(fit.stderr, np.array([30_000, 60_000]) ** -0.5, rtol=0.01)
+
+
 def test_a_numpy_likelihood_with_its_own_gradient():
     nll = jaxfr.scipy.from_numpy(lambda x: np.cosh(2 * x), lambda x: 2 * np.sinh(2 * x))
     assert jaxfr.likelihood_fit(nll, -1, 3).stderr == pytest.approx(0.5, rel=1e-4)

@@ -36,6 +36,19 @@ def test_it_follows_constraints_alike_under_both_engines():
     assert batch.success.all()
 
 
+def test_it_fits_parameters_far_smaller_than_their_ranges():
+    t, true = np.linspace(0, 5e-9, 30), np.array([3e-12, 1e-9])
+
+    def errors(x):
+        return (x[0] * jnp.exp(-t / x[1]) - true[0] * np.exp(-t / true[1])) * 1e12
+
+    guess = np.array([1e-12, 2e-9])
+    narrow = jaxfr.least_squares(errors, 0, np.inf, x0=guess.astype(np.float32), solver=jaxfr.Local())
+    plain = descend(lambda x: 1 + jnp.sum(errors(x) ** 2), guess, lower=0)
+    np.testing.assert_allclose([narrow.x, plain.x], [true, true], rtol=1e-4)
+    assert not plain.against_wall
+
+
 def test_it_moves_integers():
     result = descend(lambda x: jnp.sum((x - 6.3) ** 2), [0, 0], -20, 20, integrality=[True, False])
     np.testing.assert_allclose(result.x, [6, 6.3])

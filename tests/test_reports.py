@@ -99,7 +99,10 @@ def test_an_alias_is_a_rival():
     for fit in listing_both:
         assert "Another minimum fits about as well" in fit.message
         other = fit.minima.x[fit.rivals.argmax(), 1]
-        assert other == pytest.approx(1 - fit.x[1], abs=1e-4) and f"frequency = {other:.6g}" in fit.message
+        assert (
+            other == pytest.approx(1 - float(fit.x[1]), abs=1e-4)
+            and f"frequency = {other:.6g}" in fit.message
+        )
 
 
 @pytest.mark.parametrize(

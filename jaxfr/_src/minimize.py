@@ -94,12 +94,11 @@ def minimize(
     >>> bool(result.success), round(float(result.fun), 4)
     (True, -2.0)
     """
-    return minimize_with(Checks(), None, **locals())
+    return minimize_with(Checks(), **locals())
 
 
 def minimize_with(
     checks: Checks,
-    confidence: float | None,
     /,
     fun: Callable[..., Any],
     lower: PyTree,
@@ -122,6 +121,7 @@ def minimize_with(
     max_seconds: float | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     engine: str = "auto",
+    confidence: float | None = None,
 ) -> Result:
     """`minimize`, for a fit, which has made `checks` of its own on input that may be traced."""
     solver = _checked_solver(solver)

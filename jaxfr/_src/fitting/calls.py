@@ -60,7 +60,8 @@ def least_squares(
         return total, Parts(aux, found)
 
     fun = jax.tree_util.Partial(squares, residual, 1.0 * f_scale)
-    result = minimize_with(checks, _level(confidence, loss), fun, lower, upper, has_aux=True, **as_minimize)
+    level = _level(confidence, loss)
+    result = minimize_with(checks, fun, lower, upper, has_aux=True, confidence=level, **as_minimize)
     return named(result, lower, upper, as_minimize.get("x0"))
 
 
@@ -102,7 +103,8 @@ def likelihood_fit(
         return terms.sum(), Parts(aux, observations=jnp.zeros((len(terms) if len(terms) > 1 else 0, 0)))
 
     fun = jax.tree_util.Partial(total, nll)
-    result = minimize_with(Checks(), _level(confidence), fun, lower, upper, has_aux=True, **as_minimize)
+    level = _level(confidence)
+    result = minimize_with(Checks(), fun, lower, upper, has_aux=True, confidence=level, **as_minimize)
     return named(result, lower, upper, as_minimize.get("x0"))
 
 
@@ -211,7 +213,8 @@ def curve_fit(
             "xdata has gaps, on which the model's values at other points depend. Remove those points from "
             "xdata and ydata, or fill the gaps and put them in ydata.",
         )
-    result = minimize_with(checks, _level(confidence, loss), fun, lower, upper, has_aux=True, **as_minimize)
+    level = _level(confidence, loss)
+    result = minimize_with(checks, fun, lower, upper, has_aux=True, confidence=level, **as_minimize)
     return named(result, lower, upper, as_minimize.get("x0"), model=model, positional=names)
 
 

@@ -17,6 +17,10 @@ from jaxfr._src.problem.box import Box
 # most accurate; a longer step can tell a strong correlation from an exact one.
 STEP_POWER = 1 / 6
 LONGEST_STEP = 0.01  # of the range, for a parameter that has no curvature
+RETREAT = 0.1  # a step shrinks to this share if it meets a value that is not finite
+PASSES = (
+    3  # in which the steps are adjusted: one whose effect is lost in rounding shows only that it is short
+)
 
 
 class Quadratic(NamedTuple):
@@ -24,7 +28,7 @@ class Quadratic(NamedTuple):
 
     gradients: Array  # (1 + m, n)
     hessians: Array  # (1 + m, n, n)
-    rounding: Array  # of the value's Hessian, against its diagonal
+    rounding: Array  # (n,): of each row of the value's Hessian, against its diagonal
     points: Array  # how many observations there are; 0 if that is not known
 
 
@@ -42,7 +46,7 @@ def exact_mode(model: Model, data: Data) -> Mode | None:
 
 
 def evals_by_differences(n: int) -> int:
-    return 2 * n + 1 + 2 * n * (n + 1)
+    return PASSES * (2 * n + 1) + 2 * n * (n + 1)
 
 
 def quadratic_at(
@@ -57,11 +61,11 @@ def quadratic_at(
         x, data = jax.lax.stop_gradient((x, data))
         return Quadratic(*_by_differences(functools.partial(outputs, data=data), box, x), points)
     hessians, gradients = jax.jacfwd(lambda x: (mode(outputs)(x, data),) * 2, has_aux=True)(x)
-    return Quadratic(gradients, hessians, jnp.zeros((), x.dtype), points)
+    return Quadratic(gradients, hessians, jnp.zeros_like(x), points)
 
 
 def _by_differences(outputs: Callable[[Array], Array], box: Box, x: jax.Array) -> tuple[Array, Array, Array]:
-    """A first stencil finds each parameter's standard error roughly, and so the steps of the second."""
+    """Stencils along the axes find each standard error roughly, and so the steps for the whole Hessian."""
     n, free = len(x), ~box.touches(x) & box.continuous
 
     def around(steps: Array, moves: np.ndarray) -> Array:
@@ -70,11 +74,15 @@ def _by_differences(outputs: Callable[[Array], Array], box: Box, x: jax.Array) -
         return jax.lax.map(outputs, box.clip(centre + moves.astype(x.dtype) * steps))
 
     eye, longest = np.eye(n), jnp.where(free, LONGEST_STEP * box.scale, 0)
-    steps = jnp.minimum(difference_step(box, x), longest)
-    values = around(steps, np.concatenate([np.zeros((1, n)), eye, -eye]))[:, 0]
-    rounding = np.finfo(x.dtype).eps * jnp.maximum(abs(values[0]), 1)
-    bends = jnp.fmax(abs(values[1 : n + 1] + values[n + 1 :] - 2 * values[0]), rounding)
-    steps = jnp.minimum(steps * rounding**STEP_POWER / jnp.sqrt(bends), longest)
+
+    def adjusted(steps: Array, _: None) -> tuple[Array, Array]:
+        values = around(steps, np.concatenate([np.zeros((1, n)), eye, -eye]))[:, 0]
+        rounding = np.finfo(x.dtype).eps * jnp.maximum(abs(values[0]), 1)
+        bends = jnp.maximum(abs(values[1 : n + 1] + values[n + 1 :] - 2 * values[0]), rounding)
+        wanted = jnp.where(jnp.isfinite(bends), rounding**STEP_POWER / jnp.sqrt(bends), RETREAT)
+        return jnp.minimum(steps * wanted, longest), rounding
+
+    steps, roundings = jax.lax.scan(adjusted, jnp.minimum(difference_step(box, x), longest), length=PASSES)
     steps = (x + steps) - x  # so that the dtype holds them exactly
 
     i, j = np.triu_indices(n)
@@ -84,4 +92,5 @@ def _by_differences(outputs: Callable[[Array], Array], box: Box, x: jax.Array) -
     pair[i, j] = pair[j, i] = np.arange(len(i))
     twice = 2 * jnp.where(steps > 0, steps, 1)
     hessians = ((both - first) - (second - neither))[:, pair] / twice[:, None] / twice
-    return (both - neither)[:, pair.diagonal()] / (2 * twice), hessians, rounding ** (1 - 2 * STEP_POWER)
+    rounding = roundings[-1] / jnp.fmax(abs(hessians[0].diagonal()) * steps**2, roundings[-1])
+    return (both - neither)[:, pair.diagonal()] / (2 * twice), hessians, jnp.where(steps > 0, rounding, 0)

@@ -25,7 +25,7 @@ def positional_names(model: Callable[..., Any], args: Any) -> tuple[tuple[str, .
 
 
 def named(result: Result, *given: PyTree, model: Any = None, positional: tuple[str, ...] = ()) -> Result:
-    """Add `names` and `order`. JAX sorts a dict, so its order is the model's, or else that of those `given`."""
+    """Add `names` and `order`. JAX sorts a dict, so the order is the model's, or else that `given`."""
     x = jax.tree.map(lambda leaf: np.empty(np.shape(leaf)) if is_coordinate(leaf) else None, result.x)
     is_spread = type(x) in (tuple, list) or (isinstance(x, np.ndarray) and x.ndim)
     if is_spread and len(x) <= len(positional):

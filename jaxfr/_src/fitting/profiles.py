@@ -52,12 +52,6 @@ class _Walk(NamedTuple):
     seen: Array  # (lanes, KEPT, 2): the parameter and the rise
 
 
-class _Zoomed(Box):
-    """The same bounds, in which descents measure their steps by the errors and not by the ranges."""
-
-    scale: Any = None
-
-
 @functools.lru_cache(8)
 def _quantiles(confidence: float) -> np.ndarray:
     """Of χ²(1), and then of F(1, dof) for each dof from 1."""
@@ -94,8 +88,8 @@ def with_intervals(
     threshold, variances = _threshold(confidence, noise), xp.diag(cov)
     has_error = (variances > 0) & (variances < np.inf)
     widths = finite_or(xp.where(has_error, xp.sqrt(variances * (threshold / noise.variance)), np.inf), 0)
-    zoomed = _Zoomed(*box)
-    zoomed.scale = xp.where(widths > 0, xp.minimum(widths / FIRST_STEP, box.scale), box.scale)
+    # A refit's first step is about an interval's width: one that suits the range could leave the valley.
+    zoomed = box.with_scale(xp.where(widths > 0, xp.minimum(widths / FIRST_STEP, box.scale), box.scale))
 
     # Spare lanes fill the host's last block, so that it can use the function that the search compiled.
     lane = np.arange(2 * n + -2 * n % objective._block) % (2 * n)

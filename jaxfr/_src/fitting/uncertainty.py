@@ -21,7 +21,7 @@ from jaxfr._src.problem.parts import Squares
 SINGULAR = 32  # roundings: a singular value this small, against the largest, is that of an exact degeneracy
 INVOLVED_POWER = 0.25  # of eps: a parameter with more than this share in such a direction is not determined
 ROWS_AT_ONCE = 64  # of a Jacobian that only reverse mode can give
-MARGIN = 8  # a curvature counts if it is this many times what errors could make of a flat valley
+MARGIN = 8  # a curvature counts if it is this many times what a slope could give a flat valley
 STEEP = 0.1  # of nll in a standard error: a wall has stopped the fit short of where its curvature would
 
 
@@ -171,7 +171,7 @@ def _of_likelihood(
     bent = xp.minimum(
         MARGIN * slope * vecmat(xp.minimum(1 / abs(x * lengths), 1), axes**2), eps**INVOLVED_POWER
     )
-    seen = values > SINGULAR * eps * abs(values).max() + MARGIN * fit.rounding + bent
+    seen = values > SINGULAR * eps * abs(values).max() + 2 * vecmat(fit.rounding, axes**2) + bent
     inverse, rank, lacking = _inverted(xp.sqrt(abs(values)), axes.T, seen, allowed / lengths, count)
     change = matmul(matmul(inverse, moving - hessian), inverse)
     return _Inverse(inverse - change, rank, lacking, count, sound & ~(against_wall & (slope > STEEP)))

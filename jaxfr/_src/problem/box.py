@@ -115,6 +115,12 @@ class Box(NamedTuple):
     def is_valid(self) -> Array:
         return ~self.xp.stack(list(_faults(self.xp, *self).values())).any()
 
+    def with_scale(self, scale: Array) -> "Box":
+        """The same bounds, in which a descent measures its steps in other units than the ranges."""
+        box = _Rescaled(*self)
+        box.scale = scale
+        return box
+
     def closed(self) -> "Box":
         """The box that solvers work in: open sides become far walls, and the guess is inside."""
         xp, (lower, upper, guess, integer) = self.xp, self
@@ -125,6 +131,10 @@ class Box(NamedTuple):
             lower, upper = xp.where(lower == -np.inf, -far, lower), xp.where(upper == np.inf, far, upper)
             guess = self.rounded(Box(lower, upper, None).clip(guess))
         return (_OnHost if xp is np else Box)(lower, upper, guess, integer)
+
+
+class _Rescaled(Box):
+    scale: Any = None
 
 
 class _OnHost(Box):

@@ -20,8 +20,10 @@ SETTLED_POWER = 0.75  # of eps: a smaller share of a sum of squares is mostly ro
 
 class _Descent(NamedTuple):
     lanes: Lanes  # one
+    scale: Array  # the units of its steps
     trials: Array
-    last_end: Array  # the value at which it stopped before it last began afresh
+    last_end: Array  # the value at which it stopped before it last began afresh,
+    was_walled: Array  # and whether at a wall: a fresh descent's long first trial may meet one anywhere
     blind: Array  # whether the gradient is not finite where it stands
 
 
@@ -53,37 +55,47 @@ class Local(Settings):
 
     def init(self, objective: Objective, key: Array) -> State:
         tally, no = objective.new_tally(), objective._xp.zeros((), bool)
-        return self._state(objective, tally, _Descent(_start(objective, tally), tally.nfev, tally.fun, no))
+        first = _Descent(_start(objective, tally), objective.box.scale, tally.nfev, tally.fun, ~no, no)
+        return self._state(objective, tally, first)
 
     def step(self, objective: Objective, state: State, key: Array) -> State:
-        xp, descent = objective._xp, descent_for(objective, "quasi-newton")
-        until = xp.minimum(state.private.trials + TICKS, self._most_trials)
-
+        xp, box, descent = objective._xp, objective.box, descent_for(objective, "quasi-newton")
+        rescaled = dataclasses.replace(objective, box=box.with_scale(state.private.scale))
+        until, eps = (
+            xp.minimum(state.private.trials + TICKS, self._most_trials),
+            np.finfo(objective.dtype).eps,
+        )
         marquardt = takes_jacobians(objective) and not objective.constrained
 
         def enough(tally: Tally, values: Array) -> Array:
-            return (
-                np.finfo(values.dtype).eps ** SETTLED_POWER * values if marquardt else xp.zeros_like(values)
-            )
+            return eps**SETTLED_POWER * values if marquardt else xp.zeros_like(values)
 
         def tick(carry: Any) -> Any:
             before, was = carry
-            tally, lanes = descent.tick(objective, before, was.lanes, enough)
-            blind = xp.where(
-                lanes.value[0] != was.lanes.value[0], tally.bad_grads > before.bad_grads, was.blind
-            )
-            return tally, _Descent(lanes, was.trials + 1, was.last_end, blind)
+            tally, lanes = descent.tick(rescaled, before, was.lanes, enough)
+            moved = lanes.value[0] != was.lanes.value[0]
+            blind = xp.where(moved, tally.bad_grads > before.bad_grads, was.blind)
+            return tally, was._replace(lanes=lanes, trials=was.trials + 1, blind=blind)
 
         def goes_on(carry: Any) -> Array:
             tally, now = carry
             return (now.trials < until) & ~now.lanes.done[0] & ~objective.reached_target(tally)
 
         tally, now = while_loop(xp, goes_on, tick, (state.tally, state.private))
-        if not marquardt:
-            # Curvature learnt on the way can stall a descent, so it begins afresh while that gains.
-            again = now.lanes.done[0] & (tally.fun + rounding(tally.fun) < now.last_end)
-            now = select(again, now._replace(lanes=_start(objective, tally), last_end=tally.fun), now)
-        return self._state(objective, tally, now)
+
+        # Curvature learnt on the way can stall a descent, and so can units too coarse for a tiny coordinate.
+        # So it begins afresh while that gains, with such a coordinate in its own units every second time.
+        tiny, was_fine = (
+            (tally.x != 0) & (abs(tally.x) < eps**0.5 * box.scale),
+            (now.scale != box.scale).any(),
+        )
+        gained = tally.fun + rounding(tally.fun) < now.last_end
+        again = now.lanes.done[0] & gained & (tiny.any() | was_fine | (not marquardt))
+        scale = xp.where(tiny & box.continuous & ~was_fine, abs(tally.x), box.scale)
+        afresh = _Descent(
+            _start(objective, tally), scale, now.trials, tally.fun, now.lanes.walled[0], now.blind
+        )
+        return self._state(objective, tally, select(again, afresh, now))
 
     def _width(self, objective: Objective) -> int:
         return 1
@@ -104,7 +116,7 @@ class Local(Settings):
             now,
             status,
             keep_noise=~done,
-            against_wall=now.lanes.walled[0],
+            against_wall=now.was_walled & now.lanes.walled[0],
         )
 
 
