@@ -50,6 +50,10 @@ class Model:
         return bool(self.parts.constraints)
 
     @property
+    def is_fit(self) -> bool:
+        return self.parts.squares is not None or self.parts.observations is not None
+
+    @property
     def reweighted(self) -> bool:
         """Whether it is a fit whose loss gives each error a weight of its own."""
         return self.parts.squares is not None and self.parts.squares.weights.ndim > 0
@@ -62,7 +66,7 @@ class Model:
     @property
     def needs_box(self) -> bool:
         """Whether the box has a say in what is found at a point: in a stencil, or in a tolerance."""
-        return self.differences or self.constrained
+        return self.differences or self.constrained or self.parts.observations is not None
 
     @functools.cached_property
     def rows(self) -> int:

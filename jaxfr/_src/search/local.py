@@ -1,0 +1,125 @@
+"""One descent from the user's guess."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxfr._src.descent.choice import descent_for, takes_jacobians
+from jaxfr._src.descent.lanes import Lanes
+from jaxfr._src.engine.arrays import Array, select, while_loop
+from jaxfr._src.engine.objective import Objective
+from jaxfr._src.engine.tally import Tally
+from jaxfr._src.search.minima import rounding
+from jaxfr._src.settings import Settings
+from jaxfr._src.solver import State, Status
+
+TICKS = 16  # in a step: most fits from a fair guess need one
+SETTLED_POWER = 0.75  # of eps: a smaller share of a sum of squares is mostly rounding, and not worth a step
+
+
+class _Descent(NamedTuple):
+    lanes: Lanes  # one
+    scale: Array  # the units of its steps
+    trials: Array
+    last_end: Array  # the value at which it stopped before it last began afresh,
+    was_walled: Array  # and whether at a wall: a fresh descent's long first trial may meet one anywhere
+    blind: Array  # whether the gradient is not finite where it stands
+
+
+@dataclasses.dataclass(frozen=True)
+class Local(Settings):
+    """One descent from `x0` to a local minimum. The bounds may be infinite.
+
+    It takes Levenberg-Marquardt steps for a sum of squares, those of an augmented Lagrangian under
+    constraints, and else quasi-Newton steps.
+
+    Attributes:
+      max_iter: the most trial points.
+
+    >>> import jax.numpy as jnp, jaxfr
+    >>> result = jaxfr.minimize(jnp.cos, -jnp.inf, jnp.inf, x0=9.0, solver=jaxfr.Local())
+    >>> round(float(result.x / jnp.pi), 2)
+    3.0
+    """
+
+    max_iter: int = 10_000
+
+    def __post_init__(self) -> None:
+        self._check_size("max_iter")
+
+    def evals(self, objective: Objective, state: State | None) -> int:
+        if objective.box.guess is None:
+            raise ValueError("Local() descends from a guess. Pass x0, or leave out solver to search the box.")
+        return TICKS * objective.evals_per_gradient
+
+    def init(self, objective: Objective, key: Array) -> State:
+        tally, no = objective.new_tally(), objective._xp.zeros((), bool)
+        first = _Descent(_start(objective, tally), objective.box.scale, tally.nfev, tally.fun, ~no, no)
+        return self._state(objective, tally, first)
+
+    def step(self, objective: Objective, state: State, key: Array) -> State:
+        xp, box, descent = objective._xp, objective.box, descent_for(objective, "quasi-newton")
+        rescaled = dataclasses.replace(objective, box=box.with_scale(state.private.scale))
+        until, eps = (
+            xp.minimum(state.private.trials + TICKS, self._most_trials),
+            np.finfo(objective.dtype).eps,
+        )
+        marquardt = takes_jacobians(objective) and not objective.constrained
+
+        def enough(tally: Tally, values: Array) -> Array:
+            return eps**SETTLED_POWER * values if marquardt else xp.zeros_like(values)
+
+        def tick(carry: Any) -> Any:
+            before, was = carry
+            tally, lanes = descent.tick(rescaled, before, was.lanes, enough)
+            moved = lanes.value[0] != was.lanes.value[0]
+            blind = xp.where(moved, tally.bad_grads > before.bad_grads, was.blind)
+            return tally, was._replace(lanes=lanes, trials=was.trials + 1, blind=blind)
+
+        def goes_on(carry: Any) -> Array:
+            tally, now = carry
+            return (now.trials < until) & ~now.lanes.done[0] & ~objective.reached_target(tally)
+
+        tally, now = while_loop(xp, goes_on, tick, (state.tally, state.private))
+
+        # Curvature learnt on the way can stall a descent, and so can units too coarse for a tiny coordinate.
+        # So it begins afresh while that gains, with such a coordinate in its own units every second time.
+        tiny, was_fine = (
+            (tally.x != 0) & (abs(tally.x) < eps**0.5 * box.scale),
+            (now.scale != box.scale).any(),
+        )
+        gained = tally.fun + rounding(tally.fun) < now.last_end
+        again = now.lanes.done[0] & gained & (tiny.any() | was_fine | (not marquardt))
+        scale = xp.where(tiny & box.continuous & ~was_fine, abs(tally.x), box.scale)
+        afresh = _Descent(
+            _start(objective, tally), scale, now.trials, tally.fun, now.lanes.walled[0], now.blind
+        )
+        return self._state(objective, tally, select(again, afresh, now))
+
+    def _width(self, objective: Objective) -> int:
+        return 1
+
+    @property
+    def _most_trials(self) -> int:
+        return min(self.max_iter, np.iinfo(np.int32).max)
+
+    def _state(self, objective: Objective, tally: Tally, now: _Descent) -> State:
+        xp, done = objective._xp, now.lanes.done[0]
+        ended = xp.where(now.blind, np.int32(Status.BAD_GRADIENT), np.int32(Status.CONVERGED))
+        spent = now.trials >= self._most_trials
+        status = xp.where(done, ended, xp.where(spent, np.int32(Status.MAX_ITER), np.int32(Status.RUNNING)))
+        return State(
+            tally,
+            tally.x[None],
+            tally.fun[None],
+            now,
+            status,
+            keep_noise=~done,
+            against_wall=now.was_walled & now.lanes.walled[0],
+        )
+
+
+def _start(objective: Objective, tally: Tally) -> Lanes:
+    """In the descent's second manner, which moves integers too, and ranges of decades on a log scale."""
+    return descent_for(objective, "quasi-newton").start(objective.box, tally.x[None], np.ones(1, bool), None)
