@@ -89,13 +89,11 @@ def test_names_stay_text_in_a_notebook():
 
 def test_an_alias_is_a_rival():
     def fit(key):
-        return jaxfr.curve_fit(
-            wave, T, wave(T, 1, 0.2, 1) + NOISE, [0, 0, -np.pi], [3, 1, np.pi], solver=PATIENT, key=key
-        )
+        return jaxfr.curve_fit(wave, T, wave(T, 1, 0.2, 1) + NOISE, [0, 0, -np.pi], [3, 1, np.pi], key=key)
 
     fits = [fit(key) for key in range(10)]
     listing_both = [fit for fit in fits if np.isclose(fit.minima.fun[1], fit.fun, rtol=1e-4)]
-    assert len(listing_both) >= 3
+    assert len(listing_both) >= 9
     for fit in listing_both:
         assert "Another minimum fits about as well" in fit.message
         other = fit.minima.x[fit.rivals.argmax(), 1]

@@ -100,7 +100,7 @@ def test_a_bug_raises_its_own_error():
         jaxfr.curve_fit(lambda t, a: np.exp(a * t) + np.ones(3), T, Y, -1, 1)
     with pytest.raises(TypeError, match="incompatible shapes"):
         jaxfr.minimize(lambda x: jnp.sum(x + jnp.ones(3)), [-1, -1], 1)
-    with pytest.raises(ValueError, match="math domain error|expected a"):
+    with pytest.raises(ValueError, match=r"math domain error|expected a"):
         jaxfr.minimize(lambda x: math.sqrt(x), -1, 1)
 
 

@@ -23,7 +23,7 @@ ELIMINATED_UP_TO = 12  # unknowns: up to here, XLA's call of a library for each 
 # fit of 32 parameters ten times slower.
 ONE_THREAD = 2**18
 FEW_ROWS = 7  # beyond, one matrix product is as quick, and compiles sooner
-_ON_HOST = (np.ndarray, np.generic)
+_ON_HOST: Any = (np.ndarray, np.generic)
 
 
 def namespace(array: Array) -> Any:
@@ -57,7 +57,7 @@ def put(array: Array, index: Any, value: Array) -> Array:
     if not isinstance(array, _ON_HOST):
         return array.at[index].set(value)
     array = array.copy()
-    array[index] = value  # type: ignore[index]
+    array[index] = value
     return array
 
 
@@ -155,13 +155,13 @@ def matmul(a: Array, b: Array) -> Array:
 def matvec(matrix: Array, vector: Array) -> Array:
     """Written as a sum it takes several times as long in a batch, and jaxlib 0.12 hoards memory."""
     if isinstance(matrix, _ON_HOST) and isinstance(vector, _ON_HOST):
-        return np.matmul(matrix, vector[..., None])[..., 0]  # type: ignore[index]
+        return np.matmul(matrix, vector[..., None])[..., 0]
     return jnp.einsum("...ij,...j->...i", matrix, vector, precision="highest")
 
 
 def vecmat(vector: Array, matrix: Array) -> Array:
     if isinstance(matrix, _ON_HOST) and isinstance(vector, _ON_HOST):
-        return np.matmul(vector[..., None, :], matrix)[..., 0, :]  # type: ignore[index]
+        return np.matmul(vector[..., None, :], matrix)[..., 0, :]
     return jnp.einsum("...i,...ij->...j", vector, matrix, precision="highest")
 
 

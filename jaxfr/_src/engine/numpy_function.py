@@ -91,7 +91,7 @@ class NumpyObjective(HostFunction):
         out[:rows] = np.ravel(value)
         if len(out) > rows:
             gradient = self.jac(x, *args) if callable(self.jac) else gradient
-            parts = structure_of(x).flatten_up_to(gradient) if self.size is None else [gradient]
+            parts: Any = structure_of(x).flatten_up_to(gradient) if self.size is None else [gradient]
             flat = np.concatenate([np.ravel(part) for part in parts])
             if len(flat) != len(out) - rows:
                 raise ValueError(

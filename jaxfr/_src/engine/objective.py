@@ -224,8 +224,11 @@ class Objective:
                 found = host.in_blocks(at_point, *call, points, VALUES_BLOCK if is_value else self._block)
             else:
                 found = jax.vmap(lambda x: at_point(*call, x))(points)
-            seen = found.nearby or (points, unless_batched(found.score) if columns_only else found.score)
-            tally = tally.add(*seen, found.aux, nfev * len(points), njev * len(points))
+            seen, scores = found.nearby or (
+                points,
+                unless_batched(found.score) if columns_only else found.score,
+            )
+            tally = tally.add(seen, scores, found.aux, nfev * len(points), njev * len(points))
             return tally, (found.score, digest(found.derivatives))
 
         tally, (values, derivatives) = self._run(block, tally, points, nfev, passes)

@@ -64,8 +64,8 @@ def errors(model: Model, box: Box, data: Data, key: Any, x: jax.Array) -> Found:
     else:
         (_, (found, squares)), columns = jacobians.forwards(with_errors, x)
     rest = squares._replace(errors=None, pull=None, weights=None)
-    loss = (squares.pull, squares.weights) if model.reweighted else (None, None)
-    return found._replace(derivatives=Errors(squares.errors, columns, *loss, rest, x))
+    pull, weights = (squares.pull, squares.weights) if model.reweighted else (None, None)
+    return found._replace(derivatives=Errors(squares.errors, columns, pull, weights, rest, x))
 
 
 def linear(model: Model, box: Box, data: Data, key: Any, x: jax.Array) -> Found:

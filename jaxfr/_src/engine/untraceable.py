@@ -118,18 +118,24 @@ def _called_back(
         with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
             output = run(function, partition(trace.example(), is_coordinate)[0], *stand_ins)
         trace.outputs[name] = jax.tree.map(as_array, output[0] if jac is True else output)
-    leaves, structure = jax.tree.flatten(example := trace.outputs[name])
-    if not leaves or not all(map(is_numeric, leaves)):
+    leaves, rest = partition(example := trace.outputs[name], _is_number)
+    if not leaves:
         return example  # for the caller to refuse
     callback = NumpyObjective(
         flat, functools.partial(run, jac) if callable(jac) else jac, len(_flat(example))
     )
     callback.args, callback.probed = args if given is None else (), True
-    return structure.unflatten(_like(leaves, callback(coordinates, *traced)))
+    return combine(list(_like(leaves, callback(coordinates, *traced))), rest)
+
+
+def _is_number(leaf: Any) -> bool:
+    return is_numeric(leaf) or isinstance(leaf, bool)
 
 
 def _flat(output: PyTree) -> np.ndarray:
-    leaves = [np.ravel(np.asarray(leaf)) for leaf in jax.tree.leaves(output)]
+    leaves = [np.ravel(leaf) for leaf in map(as_array, jax.tree.leaves(output)) if _is_number(leaf)] or [
+        np.ones(0)
+    ]
     return np.concatenate(
         [part for a in leaves for part in ((a.real, a.imag) if np.iscomplexobj(a) else (a,))]
     )
@@ -142,6 +148,5 @@ def _like(examples: list[Any], flat: jax.Array) -> Iterator[jax.Array]:
         leaf, flat = flat[:size], flat[size:]
         if np.iscomplexobj(example):
             leaf = jax.lax.complex(*jnp.split(leaf, 2))
-        yield leaf.astype(bool if np.result_type(example).kind == "b" else leaf.dtype).reshape(
-            np.shape(example)
-        )
+        is_flag = np.result_type(example).kind == "b"
+        yield (leaf != 0 if is_flag else leaf).reshape(np.shape(example))

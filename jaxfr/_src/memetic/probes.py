@@ -79,7 +79,7 @@ def probe(
 
     def evolve(carry: Any) -> Any:
         def one(carry: Any, key: Array) -> tuple[Any, Points]:
-            tally, strategy, found = generation(objective, *carry, leader.x, key)
+            tally, strategy, found = generation(objective, carry[0], carry[1], leader.x, key)
             return (tally, strategy), found
 
         evolved, trail = fold(xp, one, carry[0], keys)

@@ -143,7 +143,7 @@ class Memetic(Settings):
 
 
 def with_population(state: State, saved: Points) -> State:
-    """A first state with the best members of a population that was saved. If it breeds, it does so at once."""
+    """A first state with the best members of a saved population. If it breeds, it does so at once."""
     search, rest = state.private
     x, values = _led_by(take(saved, saved.value.argsort(stable=True)), Points(state.population, state.values))
     rest = rest._replace(opening=rest.opening & False) if isinstance(rest, Heredity) else rest

@@ -1,6 +1,6 @@
 """The structure behind a value: the residuals whose squares it sums, and the constraints beside it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +33,7 @@ class Parts(NamedTuple):
     """What a function with structure returns in the place of aux."""
 
     aux: PyTree = None
-    squares: Squares | None = None
+    squares: Any = None  # `Squares`, from a fit
     constraints: tuple[Limits, ...] = ()
     observations: jax.Array | None = (
         None  # marks a likelihood: an empty row for each, if their number is known

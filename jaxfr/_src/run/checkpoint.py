@@ -41,7 +41,7 @@ class Checkpoint:
             if type(solver) in PORTABLE
             else None
         )
-        self._notes = describe(loop, inputs) | {"sizes": sizes}
+        self._notes: dict[str, Any] = describe(loop, inputs) | {"sizes": sizes}
         self._witness: Any = None  # an early (x, value, draw), by which to know the function again
         self._unsaved: tuple[Run, Result] | None = None
         self._due = 0.0

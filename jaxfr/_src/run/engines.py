@@ -1,6 +1,7 @@
 """Which engine runs a call, and the host's way to run one: in NumPy, with only fun compiled."""
 
 import math
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -38,7 +39,7 @@ def runs_on_host(engine: str, loop: Loop, solver: Solver, traced: bool) -> bool:
 
 def for_host(inputs: Inputs) -> Inputs:
     """The data goes to fun's device once, and everything else stays in NumPy."""
-    return jax.tree.map(np.asarray, inputs._replace(data=None))._replace(data=jax.device_put(inputs.data))
+    return jax.tree.map(np.asarray, inputs._replace(data=([], [])))._replace(data=jax.device_put(inputs.data))
 
 
 class Host:
@@ -64,13 +65,10 @@ class Host:
 
     def finish(self, inputs: Inputs, ending: Ending) -> Result:
         """A few more Jacobians cost less than a compilation, if the budget has room for them."""
-        model, objective, lanes = (
-            self.loop.model,
-            self._call.objective,
-            self._call.solver._width(self._call.objective),
-        )
+        model, objective = self.loop.model, self._call.objective
+        lanes = cast(Any, self._call.solver)._width(objective)
         cheap = (
-            takes_jacobians(objective) and not (model.constrained or model.on_host) and lanes <= COMMON_BLOCK
+            takes_jacobians(objective) and lanes <= COMMON_BLOCK and not (model.constrained or model.on_host)
         )
         fits = lanes <= min(objective._at_once(objective.n), inputs.max_evals - ending.result.nfev)
         return finish_on_host(self.loop, inputs, ending, lanes if cheap and fits else 0)

@@ -148,7 +148,7 @@ class Scanning:
         return scans & ~busy.any(), ~scans & (has_room | (progress.round == OPENING)) & self._may_screen
 
     def _reviewed(self, survey: Survey, search: Search) -> Survey:
-        """A lower minimum sets the scans back to their beginning. A pass counts once its last descents end."""
+        """A lower minimum begins the scans again. A pass counts once its last descents have ended."""
         xp, evidence = self.rounds.objective._xp, search.evidence
         gain = GAIN * self._variance(search) + evidence.zero + self.rounds.tolerance
         lower = evidence.record + gain < survey.record

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxfr._src.engine.arrays import Array, clip, diagonal, finite_or, namespace, when
+from jaxfr._src.engine.arrays import Array, clip, diagonal, finite_or, namespace, put, when
 from jaxfr._src.engine.host import COMMON_BLOCK
 from jaxfr._src.engine.objective import Objective
 from jaxfr._src.engine.tally import Tally
@@ -58,7 +58,7 @@ class Survey(NamedTuple):
 def advance(
     objective: Objective, tally: Tally, survey: Survey, best: Points, key: Array, starts: int
 ) -> tuple[Tally, Survey, Array]:
-    """Scan a stretch further. When a line ends, `scanning` turns false, and the starts are real: best first."""
+    """Scan a stretch further. The starts, best first, are real only if that ends the line's `scanning`."""
     box, xp, u = objective.box, objective._xp, design.uniforms(key, starts, objective)
     anew, (leader, record) = ~survey.open, best
     lines = Lines.through(box, leader)
@@ -124,8 +124,31 @@ def _starts(scanner: Scanner, tally: Tally, survey: Survey, u: Array) -> tuple[T
     drawn = design.place(objective.box, design.led_by(component, design.lattices(u, SCREENED)))
     kept = ~component | (at_dip & (axis | (np.arange(SCREENED) == 0)[:, None]))
     points = xp.where(kept, scanner.points(axis, finite_or(shares, 0))[:, None], drawn)
-    tally, points, values = projected(
+    tally, (points, values) = projected(
         objective, tally, points.reshape(-1, objective.n), survey.linear, scanner.roots
     )
     points, values = winners(points, values, len(u))
-    return tally, points[values.argsort(stable=True)]
+    points = points[values.argsort(stable=True)]
+    order, matters = _swap(objective, survey, u[0, : objective.n])
+    swapped = objective.box.clip(xp.stack([points[0], scanner.centre])[:, order])
+    return tally, put(points, slice(-2, None), xp.where(matters, swapped, points[-2:]))
+
+
+def _swap(objective: Objective, survey: Survey, u: Array) -> tuple[Array, Array]:
+    """The order of x in which the scanned component has changed places with a like one, chosen by `u`.
+
+    Returns too whether that matters: if their ranges differ, or a constraint may tell them apart.
+    """
+    box, xp, index = objective.box, objective._xp, np.arange(objective.n)
+    members, shifts = (
+        survey.partners | np.eye(objective.n, dtype=bool),
+        (index - index[:, None]) % objective.n,
+    )
+    mine = (members & survey.line.axis).any(-1)
+    theirs = members[(survey.line.axis.argmax() + index) % objective.n]  # for each shift of the index
+    same_roles = ~(theirs & (survey.linear != survey.linear[shifts]))
+    alike = ((theirs == mine[shifts]) & same_roles & ~(theirs & mine)).all(-1)
+    shift = xp.where(alike, u, -1).argmax()
+    order = xp.where(mine, index + shift, xp.where(theirs[shift], index - shift, index)) % objective.n
+    unlike = ((box.lower != box.lower[order]) | (box.upper != box.upper[order])).any()
+    return order, alike.any() & (unlike | objective.constrained)

@@ -31,6 +31,7 @@ from jaxfr._src.engine.objective import Objective
 from jaxfr._src.engine.pointwise import Errors
 from jaxfr._src.engine.tally import Tally
 from jaxfr._src.problem.box import Box
+from jaxfr._src.search.minima import Points
 
 BUCKETS = 32  # of a sketch, which then gives the distance between two vectors to about a tenth
 SHIFT = (3 - 5**0.5) / 2  # of its range, each parameter is moved: no simple fraction, as a period may be
@@ -69,7 +70,7 @@ class Normal(NamedTuple):
         grad = namespace(self.grad).where(free, self.grad, 0)
         return self._safely(self.total - dot(grad, self.solved(free, grad[..., None])[..., 0]))
 
-    def stepped(self, box: Box, points: Array, free: Array, origin: Array) -> tuple[Array, Array]:
+    def stepped(self, box: Box, points: Array, free: Array, origin: Array) -> Points:
         """The points with their `free` parameters solved for inside the box, and their sums of squares.
 
         `origin` is where these equations hold.
@@ -80,7 +81,7 @@ class Normal(NamedTuple):
         solved = xp.where(free, clip(origin + finite_or(step, 0), *ends), points)
         scaled = (solved - origin) * self.lengths
         total = self.total + matvec(scaled[:, None], 2 * self.grad + matvec(self.gram, scaled))[:, 0]
-        return box.clip(solved.astype(points.dtype)), self._safely(total)
+        return Points(box.clip(solved.astype(points.dtype)), self._safely(total))
 
     def _safely(self, total: Array) -> Array:
         """What rounding may have cancelled is added back, so that no point wins by it."""
@@ -173,17 +174,17 @@ def structure_at(objective: Objective, tally: Tally, x: Array, roots: Any = None
 
 def projected(
     objective: Objective, tally: Tally, points: Array, linear: Array, roots: Any = None
-) -> tuple[Tally, Array, Array]:
+) -> tuple[Tally, Points]:
     """The points with the best values of their `linear` parameters, and the sums of squares there."""
     tally, _, normal = objective._with_errors(
         tally, points, lambda errors: Normal.of(weighted(errors, roots))
     )
-    return tally, *normal.stepped(objective.box, points, linear, points)
+    return tally, normal.stepped(objective.box, points, linear, points)
 
 
 def separably_projected(
     objective: Objective, tally: Tally, points: Array, linear: Array
-) -> tuple[Tally, Array, Array]:
+) -> tuple[Tally, Points]:
     """The same for a separable model. Less its linear terms, its errors are one vector at every point.
 
     So a batch that shares the columns meets its data in one matrix product.
@@ -197,4 +198,4 @@ def separably_projected(
         return normal._replace(total=xp.where(xp.isfinite(terms).all(-1), normal.total, np.inf))
 
     tally, _, normal = objective._with_errors(tally, points, digest, columns_only=True)
-    return tally, *normal.stepped(objective.box, points, linear, xp.where(linear, 0, points))
+    return tally, normal.stepped(objective.box, points, linear, xp.where(linear, 0, points))

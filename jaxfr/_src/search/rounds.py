@@ -25,6 +25,7 @@ LEADERS_SHARE = 10  # the leader gets this many times as long
 LEVEL = 1e-4  # of a fit's sum of squares: a lane that trails the leader by less need not be polished too
 NUDGE = 0.1  # a retest starts this share of the way to the equal minimum,
 RETURN = 0.03  # and shows its own to be isolated if it ends within this share
+HIGHER = 0.01  # or if it ends higher by this share, of the value and of its gap to the best
 MOST_VALLEYS = 16  # after so many the ground is terraced, and retests would keep a wide search from ending
 
 
@@ -44,7 +45,7 @@ class Search(NamedTuple):
     lanes: Lanes
     job: Array  # (lanes,)
     reserved: Array  # (lanes,): done, but its next start is settled, and stands in its x
-    anchor: Array  # (lanes, n): the minimum under retest
+    anchor: Points  # the minimum that each lane retests
     leeway: Array  # (lanes,): and how near to it the retest must end
     valley: Array  # the depth of the last valley that a retest found, whose other points need none
     valleys: Array  # how many retests have found one
@@ -86,7 +87,7 @@ class Rounds:
             lanes=self._start(everywhere)._replace(done=xp.ones(width, bool)),
             job=xp.full(width, FRESH),
             reserved=(xp.arange(width) == 0) & (box.guess is not None),
-            anchor=everywhere,
+            anchor=Points.empty(width, x),
             leeway=xp.zeros(width, x.dtype),
             valley=evidence.record,
             valleys=evidence.hits,
@@ -165,7 +166,14 @@ class Rounds:
             (lanes.ticks < self._most_ticks) | (lanes.value < search.evidence.record)
         )
         ends = Points(lanes.x, xp.where(lanes.done & reached, lanes.value, np.inf))
-        isolated = (search.job == RETEST) & (box.distance(lanes.x, search.anchor) < search.leeway)
+        isolated = lanes.done & (search.job == RETEST)
+        if possibly(isolated):  # it returns, or it has fallen out of a narrow basin into a higher one
+            anchor, zero = search.anchor, search.evidence.zero
+            left = isolated & (
+                lanes.value - anchor.value > zero + HIGHER * (abs(anchor.value) + anchor.value - tally.fun)
+            )
+            ends = select(left, anchor, ends)
+            isolated = left | (isolated & (box.distance(lanes.x, anchor.x) < search.leeway))
         minima, doubtful, twin = merge(box, search.minima, ends, isolated, tally.fun, search.evidence.zero)
         evidence, improved = weigh(
             search.evidence, self.objective, search.minima, minima, lanes, search.job == FRESH, self.tolerance
@@ -206,12 +214,14 @@ class Rounds:
         valleys = search.valleys + (valley < np.inf).astype(np.int32)
         valley = xp.where(valley < np.inf, valley, search.valley)
         in_valley = same_depth(lanes.value, valley[None], tally.fun, search.evidence.zero)[:, 0]
-        retest = doubtful & (search.job == FRESH) & ~in_valley & (valleys < MOST_VALLEYS)
+        # A fit's scans find aliases, which fresh starts seldom do.
+        wanted = search.job <= (FRESH if self.objective._model.parts.squares is None else BRED)
+        retest = doubtful & wanted & ~in_valley & (valleys < MOST_VALLEYS)
         return search._replace(
             lanes=lanes._replace(x=select(retest, lanes.x + NUDGE * (twin - lanes.x), lanes.x)),
             job=xp.where(retest, RETEST, search.job),
             reserved=retest,
-            anchor=select(retest, lanes.x, search.anchor),
+            anchor=select(retest, Points(lanes.x, lanes.value), search.anchor),
             leeway=xp.where(retest, RETURN * box.distance(lanes.x, twin), search.leeway),
             valley=valley,
             valleys=valleys,

@@ -43,7 +43,7 @@ def best_of(
 
     def by_projection(given: Any) -> tuple[Tally, Array]:
         u = design.led_by(~linear, design.lattices(shifts, _projected_size(objective, size)))
-        tally, points, values = separably_projected(
+        tally, (points, values) = separably_projected(
             objective, given[0], design.place(box, u, reach).reshape(-1, objective.n), linear
         )
         if objective._model.reweighted:  # the plain sum of squares is no judge of this loss
