@@ -12,6 +12,7 @@ from experiments.benchmarks import (
     constrained,
     curve_fits,
     error_bars,
+    hard_fits,
     hard_problems,
     many_fits,
     mapping,
@@ -25,6 +26,7 @@ def main() -> None:
     parts = {
         "fits": many_fits.measure,
         "curves": lambda: curve_fits.measure(options.nist),
+        "scans": hard_fits.measure,
         "errors": error_bars.measure,
         "constrained": constrained.measure,
         "map": mapping.measure,

@@ -72,4 +72,23 @@ def line_pairs(count: int) -> Fits:
     return _simulated(curve, [[0, 2, 8, 12], [0, 10, 86, 95], [1, 2, 5, 12]] * 2, 0.1, count)
 
 
-FAMILIES = {"ringdowns": ringdowns, "spots": spots, "line pairs": line_pairs}
+def two_decays(count: int) -> Fits:
+    """Two lifetimes and their heights, which trade off along a long and narrow valley."""
+    t = np.linspace(0, 10, 80)
+    parameters = [[0, 1, 3, 10], [0.05, 0.3, 0.8, 20], [0, 1, 3, 10], [0.05, 1.5, 4, 20]]
+    return _simulated(
+        lambda x: x[0] * jnp.exp(-t / x[1]) + x[2] * jnp.exp(-t / x[3]), parameters, 0.01, count
+    )
+
+
+def dose_responses(count: int) -> Fits:
+    """Hill's curve: a floor, a height, a slope, and a half-way dose whose range spans eight decades."""
+    dose = np.geomspace(1e-9, 1e-3, 24)
+    parameters = [[-20, 0, 10, 50], [0, 60, 100, 200], [0.2, 0.7, 2, 5], [1e-10, 1e-8, 1e-5, 1e-2]]
+    return _simulated(lambda x: x[0] + x[1] / (1 + (x[3] / dose) ** x[2]), parameters, 2, count)
+
+
+FAMILIES = {
+    family.__name__.replace("_", " "): family
+    for family in (ringdowns, spots, line_pairs, two_decays, dose_responses)
+}

@@ -23,9 +23,9 @@ class Task(NamedTuple):
     target: float
     cap: int  # a run that costs more has not solved it
 
-    def attempt(self, key: int, solver: jaxfr.Solver | None = None) -> tuple[bool, int]:
+    def attempt(self, key: int, solver: jaxfr.Solver | None = None, engine: str = "xla") -> tuple[bool, int]:
         """Whether one jaxfr run solves it, and what that run costs."""
-        problem, limits = self.problem, {"target": self.target, "max_evals": self.cap}
+        problem, limits = self.problem, {"target": self.target, "max_evals": self.cap, "engine": engine}
         result = jaxfr.minimize(problem.fun, problem.lower, problem.upper, solver=solver, key=key, **limits)
         value, nfev, njev = jax.device_get((result.fun, result.nfev, result.njev))
         cost = int(nfev + 2 * njev)

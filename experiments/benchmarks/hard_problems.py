@@ -14,6 +14,7 @@ from experiments import peers, suites
 from experiments.benchmarks.timing import timed
 from experiments.report import geometric_mean, table
 
+HOST, XLA = "jaxfr", "jaxfr, xla"
 Row = dict[str, Any]
 Method = Callable[[suites.Task, int], tuple[bool, int]]  # whether a key's run solves, and its cost
 
@@ -27,14 +28,14 @@ def _theirs(peer: Any, scaled: peers.Scaled, task: suites.Task, key: int) -> tup
 def _runs(task: suites.Task, name: str, method: Method, keys: int) -> list[Row]:
     """Each run gets the whole cost cap. One that solves, but may have compiled, is made again to time it.
 
-    A peer compiles in its first run. jaxfr compiles again in whichever run is the first to breed.
+    Every method compiles in its first run.
     """
     row: Row = {"suite": task.suite, "problem": task.problem.name, "solver": name}
     rows = []
     for key in range(keys):
         (solved, cost), seconds = timed(method, task, key)
         row.setdefault("first_answer", seconds if solved else np.inf)
-        if solved and (key == 0 or name == "jaxfr"):
+        if solved and key == 0:
             seconds = timed(method, task, key)[1]
         rows.append(row | {"solved": bool(solved), "cost_to_solve": cost, "seconds": seconds})
     return rows
@@ -43,7 +44,7 @@ def _runs(task: suites.Task, name: str, method: Method, keys: int) -> list[Row]:
 def _methods(task: suites.Task) -> dict[str, Method]:
     scaled = peers.Scaled(task.problem.fun, task.problem.lower, task.problem.upper)
     theirs = {name: functools.partial(_theirs, peer, scaled) for name, peer in peers.PEERS.items()}
-    return {"jaxfr": suites.Task.attempt, **theirs}
+    return {HOST: functools.partial(suites.Task.attempt, engine="auto"), XLA: suites.Task.attempt, **theirs}
 
 
 def _typical_seconds(rows: list[Row], **which: str) -> float:
@@ -81,16 +82,24 @@ def report(rows: list[Row], out: Path) -> str:
     for problem in distinct("problem"):
         times = {name: _typical_seconds(rows, problem=problem, solver=name) for name in distinct("solver")}
         firsts = {row["solver"]: row["first_answer"] for row in rows if row["problem"] == problem}
-        ours, rival = times.pop("jaxfr"), min(peers.PEERS, key=times.__getitem__)
-        ratio = times[rival] / ours if np.isfinite([ours, times[rival]]).all() else np.nan
-        warm = [1e3 * ours, rival if np.isfinite(times[rival]) else "none", 1e3 * times[rival], ratio]
-        races.append([problem, *warm, firsts.pop("jaxfr"), min(firsts.values())])
-    ratios = [race[4] for race in races if np.isfinite(race[4])]
-    header = ["Problem", "jaxfr, ms", "Fastest peer", "Peer, ms", "Ratio", "First answer, s", "Any peer's, s"]
+        rival, first = min(peers.PEERS, key=times.__getitem__), min(firsts[peer] for peer in peers.PEERS)
+        warm = [1e3 * times[name] for name in (HOST, XLA, rival)]
+        races.append([problem, firsts[HOST], first, *warm, rival if np.isfinite(times[rival]) else "none"])
+    both = [race for race in races if np.isfinite(race[3:6]).all()]
+    host, xla = (geometric_mean(race[5] / race[column] for race in both) for column in (3, 4))
+    header = [
+        "Problem",
+        "First answer, s",
+        "Any peer's, s",
+        "Warm, ms",
+        "With xla, ms",
+        "Peer, ms",
+        "Fastest peer",
+    ]
     return "\n".join(
         [
             table(["Runs solved", *distinct("suite")], shares),
             table(header, races),
-            f"Geometric mean over the {len(ratios)} that both solve: {geometric_mean(ratios):.1f}.\n",
+            f"Speed over the peer's, on the {len(both)} all solve: {host:.1f}, and with xla {xla:.1f}.\n",
         ]
     )

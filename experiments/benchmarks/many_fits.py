@@ -20,7 +20,7 @@ FITS, ENOUGH = 512, 0.99
 EVOLVED = 100  # evosax is so slow that it gets only the first of them
 TIMED_SECONDS = 3  # a method repeats for this long, and its quickest pass counts
 # By cost: the points screened, the descents and their steps; and evosax's population and generations.
-SCREENINGS = [(512, 2, 12), (512, 2, 25), (1024, 4, 20), (1024, 8, 20), (2048, 32, 25)]
+SCREENINGS = [(128, 1, 12), (512, 2, 12), (512, 2, 25), (1024, 4, 20), (1024, 8, 20), (2048, 32, 25)]
 EVOLUTIONS = [(32, 80), (64, 120), (128, 240)]
 
 
@@ -51,11 +51,17 @@ def _first_good(ladder: Iterable[Rung]) -> Rung:
 
 
 def screened_optimistix(fits: Fits, points: int, descents: int, steps: int, observed: jax.Array) -> jax.Array:
-    """Levenberg-Marquardt from the best few points of a Sobol design, in the unit cube."""
+    """Levenberg-Marquardt from the best few points of a Sobol design; on a log scale, over decades."""
     cube = jnp.asarray(qmc.Sobol(len(fits.lower), rng=0).random(points))
 
+    logs = (fits.lower > 0) & (fits.upper >= 100 * fits.lower)
+    low, high = (np.log(end, out=end.copy(), where=logs) for end in (fits.lower, fits.upper))
+
     def residual(u: jax.Array, _: None = None) -> jax.Array:
-        return fits.residual(fits.lower + u * (fits.upper - fits.lower), observed)
+        x = low + u * (high - low)
+        return fits.residual(
+            jnp.where(logs, jnp.exp(jnp.where(logs, x, 0)), x) if logs.any() else x, observed
+        )
 
     def loss(u: jax.Array) -> jax.Array:
         return jnp.sum(residual(u) ** 2)

@@ -17,17 +17,15 @@ from experiments.report import table
 Line = list[Any]  # what is measured, its seconds, what it is set against, and those seconds
 
 
-def first_calls() -> Line:
-    def first_call(name: str) -> float:
-        problem = jaxfr.problems.get(name, 7)
-        return timed(lambda: jaxfr.minimize(problem.fun, problem.lower, problem.upper, max_evals=10_000))[1]
-
-    return [
-        "A first call that ends in the opening",
-        first_call("sphere"),
-        "one that breeds",
-        first_call("rastrigin"),
-    ]
+def first_call(name: str) -> Line:
+    problem = jaxfr.problems.get(name, 7)
+    host, xla = (
+        timed(lambda engine=engine: jaxfr.minimize(problem.fun, problem.lower, problem.upper, engine=engine))[
+            1
+        ]
+        for engine in ("auto", "xla")
+    )
+    return [f"A first call on `{name}`, n=7", host, 'the same with `engine="xla"`', xla]
 
 
 def pbfrm(n: int, iterations: int = 10) -> Line:
@@ -43,16 +41,16 @@ def pbfrm(n: int, iterations: int = 10) -> Line:
     return [f"PBFRM on Rastrigin, n={n}", ours, "as many bare evaluations, 300 at a time", floor]
 
 
-def repeated_call() -> Line:
+def repeated_call(engine: str) -> Line:
     fits = ringdowns(50)
-    fun, mine, theirs = fits.loss, itertools.cycle(fits.data), itertools.cycle(fits.data)
+    fun, mine, theirs = fits.residual, itertools.cycle(fits.data), itertools.cycle(fits.data)
 
-    def solve(data: Any) -> Any:
-        return jaxfr.minimize(fun, fits.lower, fits.upper, args=(data,), max_evals=1000)
+    def solve(data: Any, engine: str = "xla") -> Any:
+        return jaxfr.least_squares(fun, fits.lower, fits.upper, args=(data,), engine=engine)
 
     jitted = jax.jit(solve)
-    plain, floor = warm_seconds(lambda: solve(next(mine)), lambda: jitted(next(theirs)), repeats=200)
-    return ["A repeated call with new data", plain, "the same call, jitted", floor]
+    plain, floor = warm_seconds(lambda: solve(next(mine), engine), lambda: jitted(next(theirs)), repeats=200)
+    return [f"A repeated fit of new data, under `{engine}`", plain, "the same call, jitted", floor]
 
 
 def watching() -> Line:
@@ -78,7 +76,8 @@ def watching() -> Line:
 
 
 def measure() -> str:
-    lines = [first_calls(), pbfrm(10), pbfrm(100), repeated_call(), watching()]
+    lines = [*map(first_call, ("sphere", "rastrigin")), *map(repeated_call, ("host", "xla"))]
+    lines += [pbfrm(10), pbfrm(100), watching()]
     return table(
         ["Work", "Seconds", "Against", "Seconds", "Ratio"], [[*line, line[1] / line[3]] for line in lines]
     )
