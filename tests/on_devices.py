@@ -8,7 +8,7 @@ import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxfr
-from tests.helpers import MULTISTART, SMALL_PBFRM, Watched, ripples
+from tests.helpers import MULTISTART, SMALL_PBFRM, Watched, bowl, ripples
 
 
 def solve(fun=ripples, centre=1.0, **options):
@@ -21,7 +21,7 @@ def four_devices():
     for solver, mesh, budget in [(SMALL_PBFRM, explicit, 3000), (jaxfr.Memetic(lanes=5), auto, 400)]:
         watched = Watched(ripples)
         spread = solve(watched, solver=solver, mesh=mesh, max_evals=budget)
-        alone = solve(solver=solver, max_evals=budget)
+        alone = solve(solver=solver, max_evals=budget, engine="xla")
         assert spread.nfev == len(watched.points) == alone.nfev
         np.testing.assert_allclose(spread.x, alone.x, atol=1e-6)
     slope = jax.grad(lambda centre: solve(centre=centre, solver=SMALL_PBFRM, mesh=explicit).x.sum())(1.0)
@@ -45,6 +45,10 @@ def four_devices():
     with jax.set_mesh(explicit):
         fits = jax.jit(jax.vmap(fit))(jax.device_put(np.arange(4.0), PartitionSpec("p")))
     np.testing.assert_allclose(fits, [1, 2, 3, 4], atol=1e-6)
+    ball, outside = jaxfr.Constraint(lambda x, centre: x @ x, upper=3.0), np.arange(2.0, 6)
+    design = jax.vmap(lambda c: solve(bowl, c, solver=MULTISTART, constraints=ball).multipliers[0])
+    multipliers = jax.jit(design)(jax.device_put(outside, NamedSharding(explicit, PartitionSpec("p"))))
+    np.testing.assert_allclose(multipliers, outside - 1, atol=1e-5)
     held = fit(3.0, mesh=explicit, constraints=jaxfr.Constraint(lambda x: x, upper=1.0))
     np.testing.assert_allclose(held, 1, atol=1e-6)
 

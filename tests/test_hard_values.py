@@ -114,3 +114,13 @@ def test_the_papers_method_has_no_scale_either(scale):
 
 def scaled_bowl(x, scale):
     return scale * jnp.sum((x - 0.3) ** 2)
+
+
+def test_nan_gradients_on_a_bound_alone_raise_no_warning():
+    t = np.linspace(0.1, 2, 20)
+    fit = jaxfr.curve_fit(
+        lambda t, scale, power: (scale * t) ** power, t, (0.1 * t) ** 0.4, 0, [5, 3], x0=0.0
+    )
+    result = jaxfr.minimize(lambda x: jnp.sqrt(x[0]) * x[1] + (x[1] - 1) ** 2, [0, 0], 2, x0=0.0)
+    np.testing.assert_allclose([fit.x, result.x], [[0.1, 0.4], [0, 1]], atol=1e-6)
+    assert fit.bad_grads == result.bad_grads == 0 and "NaN" not in fit.message + result.message

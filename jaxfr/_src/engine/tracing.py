@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfr._src.engine.failures import HostFunction, noticing
-from jaxfr._src.engine.reuse import Computations
+from jaxfr._src.engine.reuse import Computations, abstract
 from jaxfr._src.problem.box import Box
 from jaxfr._src.problem.data import as_array
 from jaxfr._src.problem.layout import Layout
@@ -83,8 +83,18 @@ def _trace(numbers: list[Any], static: Any, layout: Layout, has_aux: bool, stoch
     x = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
     keywords = {"key": jax.eval_shape(jax.random.key, 0)} if stochastic else {}
     with noticing() as on_host:
-        closed, (_, aux) = jax.make_jaxpr(flat, return_shape=True)(x, numbers, keywords)
+        closed, (_, aux) = jax.make_jaxpr(flat, return_shape=True)(x, list(map(_off_mesh, numbers)), keywords)
     return Trace(closed, numbers, aux, tuple(on_host))
+
+
+def _off_mesh(leaf: Any) -> Any:
+    """A member of a batch on Explicit axes has their mesh in its type, which would tie the trace to it."""
+    sharding = jax.typeof(leaf).sharding if is_traced(leaf) else None
+    return (
+        abstract(leaf)
+        if sharding is not None and sharding.mesh.explicit_axes and not any(sharding.spec)
+        else leaf
+    )
 
 
 def values_inside(found: Trace, box: Box, count: int = 1) -> Any:

@@ -5,6 +5,7 @@ the members that still run, so an easy one does not pay for a hard one. All are 
 so what they draw from a shared key, and whatever follows from that alone, is computed once a block.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -16,7 +17,7 @@ from jax.sharding import PartitionSpec
 
 from jaxfr._src.engine.arrays import select, take
 from jaxfr._src.memetic.solver import Memetic
-from jaxfr._src.run.loop import MOST_EVALS, Call, Inputs, Loop, Run
+from jaxfr._src.run.loop import MOST_EVALS, Call, Ending, Inputs, Loop, Run
 from jaxfr._src.trees import PyTree, combine
 
 # The most members in a block, and the most bytes of their states. A CPU's block stays in its cache.
@@ -26,22 +27,22 @@ FITS_BLOCK, FITS_ELEMENTS = 64, 2**15
 WIDE_BLOCK, WIDE_BYTES = 4096, 2**28
 
 
-def batchable(loop: Loop) -> Callable[[Inputs], Any]:
-    """`Call.solve`, with its own rule for vmap."""
+def batchable(loop: Loop, then: Callable[[Inputs, Ending], PyTree]) -> Callable[[Inputs], PyTree]:
+    """`Call.solve` and `then`, with their own rule for vmap. On Explicit axes, only that lets them hold loops."""
 
     @jax.custom_batching.custom_vmap
-    def solve(inputs: Inputs) -> Any:
-        return loop.bound(Call.solve)(inputs)
+    def solve(inputs: Inputs) -> PyTree:
+        return then(inputs, loop.bound(Call.solve)(inputs))
 
     @solve.def_vmap
     def over_batch(size: int, batched: Any, inputs: Inputs) -> tuple[PyTree, PyTree]:
-        outputs = _solve_batch(loop, batched[0], size)(inputs)
+        outputs = _solve_batch(functools.partial(_in_blocks, loop, then), batched[0], size)(inputs)
         return outputs, jax.tree.map(lambda _: True, outputs)
 
     return solve
 
 
-def _solve_batch(loop: Loop, batched: Inputs, size: int) -> Callable[[Inputs], PyTree]:
+def _solve_batch(in_blocks: Callable[..., PyTree], batched: Inputs, size: int) -> Callable[[Inputs], PyTree]:
     """Solves inputs whose `batched` leaves have a leading axis. A further vmap lengthens that axis."""
 
     @jax.custom_batching.custom_vmap
@@ -49,13 +50,13 @@ def _solve_batch(loop: Loop, batched: Inputs, size: int) -> Callable[[Inputs], P
         specs = jax.tree.map(lambda flag, leaf: jax.typeof(leaf).sharding if flag else None, batched, inputs)
         split = [sharding for sharding in jax.tree.leaves(specs) if sharding.spec[0] is not None]
         if not split:
-            return _in_blocks(loop, batched, inputs, whole=_may_be_sharded())
+            return in_blocks(batched, inputs, whole=_may_be_sharded())
         mesh, along = split[0].mesh, PartitionSpec(split[0].spec[0])
         specs = jax.tree.map(lambda flag: along if flag else PartitionSpec(), batched)
         rows = jax.NamedSharding(mesh, along)
         inputs = jax.tree.map(lambda flag, leaf: jax.reshard(leaf, rows) if flag else leaf, batched, inputs)
         on_each = jax.shard_map(
-            lambda inputs: _in_blocks(loop, batched, inputs, whole=False),
+            lambda inputs: in_blocks(batched, inputs, whole=False),
             mesh=mesh,
             in_specs=(specs,),
             out_specs=along,
@@ -75,14 +76,16 @@ def _solve_batch(loop: Loop, batched: Inputs, size: int) -> Callable[[Inputs], P
             )
 
         either = jax.tree.map(lambda a, b: a or b, batched, again[0])
-        outputs = _solve_batch(loop, either, outer * size)(jax.tree.map(flat, batched, again[0], inputs))
+        outputs = _solve_batch(in_blocks, either, outer * size)(jax.tree.map(flat, batched, again[0], inputs))
         outputs = jax.tree.map(lambda leaf: leaf.reshape(outer, size, *leaf.shape[1:]), outputs)
         return outputs, jax.tree.map(lambda _: True, outputs)
 
     return solve
 
 
-def _in_blocks(loop: Loop, batched: Inputs, inputs: Inputs, whole: bool) -> PyTree:
+def _in_blocks(
+    loop: Loop, then: Callable[..., PyTree], batched: Inputs, inputs: Inputs, whole: bool
+) -> PyTree:
     axes = jax.tree.map(lambda flag: 0 if flag else None, batched)
     runs = jax.vmap(loop.bound(Call.start), (axes,))(inputs)
     size = len(runs.nit)
@@ -116,7 +119,7 @@ def _in_blocks(loop: Loop, batched: Inputs, inputs: Inputs, whole: bool) -> PyTr
 
     first = runs, goes_on(inputs, runs), np.int32(1)
     runs = jax.lax.while_loop(lambda carry: jnp.any(carry[1]), take_step, first)[0]
-    return ending(inputs, runs)
+    return jax.vmap(then, (axes, 0))(inputs, ending(inputs, runs))
 
 
 def _block_width(loop: Loop, inputs: Inputs, runs: Run) -> int:

@@ -27,8 +27,8 @@ from jaxfr._src.solver import Status
 @functools.lru_cache(CACHED_FUNCTIONS)
 def traced_solve(loop: Loop) -> Callable[[Inputs], Result]:
     """The whole run as one jitted function. Derivatives never enter the loop."""
-    search = batchable(loop)
-    return jax.jit(lambda inputs: _finish(loop, inputs, search(jax.lax.stop_gradient(inputs))))
+    search = batchable(loop, functools.partial(_with_active_set, loop))
+    return jax.jit(lambda inputs: _finish(loop, inputs, *search(jax.lax.stop_gradient(inputs))))
 
 
 @functools.lru_cache(CACHED_FUNCTIONS)
@@ -36,7 +36,7 @@ def finisher(loop: Loop) -> Callable[[Inputs, Ending], Result]:
     """For an untraced run of the xla engine, which needs no derivatives."""
     if not loop.final_evals:
         return lambda inputs, ending: ending.result
-    return jax.jit(lambda inputs, ending: _finish(loop, inputs, ending))
+    return jax.jit(lambda inputs, ending: _finish(loop, inputs, *_with_active_set(loop, inputs, ending)))
 
 
 def finish_on_host(loop: Loop, inputs: Inputs, ending: Ending, copies: int) -> Result:
@@ -79,12 +79,22 @@ def _fit_at(hessian: Mode | None, model: Model, *arguments: Any) -> Fit | Quadra
     return None if model.parts.squares is None else fit_at(model, *arguments)
 
 
-def _finish(loop: Loop, inputs: Inputs, ending: Ending) -> Result:
+def _with_active_set(loop: Loop, inputs: Inputs, ending: Ending) -> tuple[Ending, Active | None]:
+    model, box, x = loop.model, inputs.box.closed(), loop.model.layout.flatten(ending.result.x)
+    if not model.constrained:
+        return ending, None
+    found = pointwise.linear(model, box, inputs.data, loop.noise(inputs, ending.draw), x)
+    return ending, active_set(box, x, found.derivatives)
+
+
+def _finish(loop: Loop, inputs: Inputs, ending: Ending, active: Active | None) -> Result:
     model, result, noise = loop.model, ending.result, loop.noise(inputs, ending.draw)
-    box, data = jax.lax.stop_gradient((inputs.box.closed(), inputs.data))
-    z, found, active = model.layout.flatten(result.x), _has_point(result), None
-    if model.constrained:
-        active = active_set(box, z, pointwise.linear(model, box, data, noise, z).derivatives)
+    box, z, found = (
+        jax.lax.stop_gradient(inputs.box.closed()),
+        model.layout.flatten(result.x),
+        _has_point(result),
+    )
+    if active is not None:
         z = jnp.concatenate([z, jnp.where(found, active.multipliers, 0)])
 
     solution, context = (z, result.fun, result.aux), (noise, found, active)
