@@ -80,16 +80,15 @@ def test_a_checkpoint_resumes_under_the_other_engine(solve, first, second, tmp_p
 
 
 @pytest.mark.filterwarnings("error")
-def test_a_widened_search_resumes_exactly(tmp_path):
-    options, seen = {"solver": jaxfr.Memetic(patience=np.inf), "max_evals": 30_000}, []
-    stop = memetic.WIDEN_AFTER + 3
-    rugged(
-        checkpoint=tmp_path / "run.npz",
-        callback=lambda now: seen.append(now.njev) or now.nit == stop,
-        **options,
-    )
-    assert len(seen) == stop and seen[-1] - seen[-2] >= memetic.HOST_LANES * memetic.TICKS / 2
-    assert_same(rugged(checkpoint=tmp_path / "run.npz", **options), rugged(**options))
+def test_a_search_with_no_budget_widens_and_resumes_exactly(tmp_path):
+    def gradients_a_round(**options):
+        seen, last = [], memetic.WIDEN_AFTER + 9
+        rugged(callback=lambda now: seen.append(now.njev) or now.nit == last, **options)
+        return np.median(np.diff(seen[-9:]))
+
+    assert gradients_a_round(max_evals=10**6) == memetic.CPU_LANES * memetic.TICKS
+    assert gradients_a_round(checkpoint=tmp_path / "run.npz") == memetic.HOST_LANES * memetic.TICKS
+    assert_same(rugged(checkpoint=tmp_path / "run.npz"), rugged())
 
 
 def test_a_long_run_is_handed_to_xla_at_a_count(monkeypatch):
@@ -112,10 +111,8 @@ def test_a_host_run_compiles_fun_at_most_three_times_and_nothing_else(kind, comp
         if "fit" in kind:
             limit = [jaxfr.Constraint(lambda x: x[0] * x[1], upper=100)] * (kind != "fit")
             return jaxfr.curve_fit(own(tone), T, Y, [0, 0, 0], [5, 60, 6.3], constraints=limit)
-        limit, solver = [DISC] * (kind == "design"), jaxfr.Memetic(patience=np.inf)
-        return jaxfr.minimize(
-            own(ripples), [-4] * 5, 4, args=(1.0,), constraints=limit, solver=solver, max_evals=30_000
-        )
+        limit = [DISC] * (kind == "design")
+        return jaxfr.minimize(own(ripples), [-4] * 6, 4, args=(1.0,), constraints=limit)
 
     jaxfr.minimize(bowl, -1, 1, args=(0.0,))
     compilations.clear()

@@ -70,7 +70,7 @@ def test_linear_parameters_are_solved_for_inside_their_bounds():
     y, linear = 2 * np.exp(-t) + 0.5, np.array([True, False, True])
     objective = on_host(lambda x: x[0] * jnp.exp(-x[1] * t) + x[2] - y, [0, 0, 0], 3)
     for project in (projection.projected, projection.separably_projected):
-        _, solved, sums = project(objective, objective.new_tally(), points, linear)
+        _, (solved, sums) = project(objective, objective.new_tally(), points, linear)
         np.testing.assert_allclose(sums, objective.values(objective.new_tally(), solved)[1], atol=1e-9)
         for x in solved:
             best = optimize.lsq_linear(np.stack([np.exp(-x[1] * t), t**0], 1), y, (0, 3))

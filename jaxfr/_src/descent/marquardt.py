@@ -27,7 +27,9 @@ from jaxfr._src.problem.box import Box
 FIRST_DAMPING = 0.1  # heavy enough that the first steps stay in the basin of their start
 EASING = 0.1  # the damping falls by at most this after a step that went as predicted
 STIFFENING = 4  # and rises by this after a refusal
-RELIABLE = 1e-3  # with less damping, after a step that went as predicted, a small promise is believed
+# Damping hides the slope of a long valley. So once steps gain less than this share of the value, it falls
+# to the share that they gain, and only with less than this is a smaller promise believed.
+ENDGAME = 1e-6
 NOISE = 16  # roundings of the value: a step that is refused for less than this ends the descent
 
 
@@ -70,7 +72,9 @@ class LevenbergMarquardt:
         curvature = xp.where(taken[:, None, None], curvatures, was.curvature)
         ratio = rise / (slope + dot(s, dot(was.curvature, s[:, None])) / 2)
         factor = xp.where(taken, finite_or(clip(1 - (2 * ratio - 1) ** 3, EASING, 2), 1), STIFFENING)
-        damping = xp.where(fresh, was.damping, xp.maximum(was.damping * factor, np.finfo(x.dtype).eps ** 2))
+        ending = taken & (ratio > 0.5) & (-rise < ENDGAME * value)
+        damping = xp.minimum(was.damping * factor, xp.where(ending, -rise / value, np.inf))
+        damping = xp.where(fresh, was.damping, xp.maximum(damping, np.finfo(x.dtype).eps ** 2))
 
         blocked, length = shared.stuck(box, lanes, x, grad), abs(s).max(-1)
         step = box.project(x, _damped_step(grad, curvature, damping, ~blocked))
@@ -81,8 +85,8 @@ class LevenbergMarquardt:
         now = _Quadratic(grad, curvature, step, was.log_range, damping, xp.where(taken, -rise, was.gain))
 
         enough, promised = tolerance(tally, value), -dot(grad, step)
-        reliable = taken & (factor == EASING) & (damping < RELIABLE)
-        settled = ~uphill & (promised <= enough) & (reliable | (now.gain <= SLOWING * enough))
+        slowed = (enough > ENDGAME * value) & (now.gain <= SLOWING * enough)
+        settled = ~uphill & (promised <= enough) & (slowed | (damping < ENDGAME))
         settled |= ~taken & (xp.maximum(promised, rise) < NOISE * np.finfo(x.dtype).eps * value)
         done = settled | shared.exhausted(box, x, value, step, promised, was.log_range)
         first_value, walled = (

@@ -56,6 +56,7 @@ class Objective:
     _axes: tuple[str, ...] = _static(default=())
     devices: int = _static(default=1)
     _wide: bool = _static(default=False)  # whether it runs on a GPU or TPU
+    _unbudgeted: bool = _static(default=False)  # whether the host runs it, with no max_evals
     _block: int = _static(default=1)  # the points whose derivatives the host engine takes in one call
 
     @staticmethod

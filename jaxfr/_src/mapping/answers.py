@@ -49,11 +49,11 @@ class Answers:
         return b"".join(as_bytes(view).data for view in self.rows(block)).ljust(self.block_bytes, b"\0")
 
     def unpack(self, block: int, packed: bytes, absent: Container[str] = ()) -> None:
-        """The inverse of `pack`. The leaves named in `absent` were not packed, and become zero."""
+        """The inverse of `pack`. The leaves named in `absent` were not packed, and become NaN or zero."""
         start = 0
         for leaf, view in zip(self._leaves, self.rows(block), strict=True):
             if leaf.name in absent:
-                view[...] = 0
+                view[...] = np.nan if view.dtype.kind == "f" else 0
             else:
                 as_bytes(view)[:] = np.frombuffer(packed, np.uint8, view.nbytes, start)
                 start += view.nbytes

@@ -43,10 +43,9 @@ class Heredity(NamedTuple):
         return Heredity(zero, zero == 0, epoch, none, none + NO_MOVE, credit, Probes.begin(x), zero, zero)
 
     def widened(self, lanes: int) -> "Heredity":
-        xp, more = namespace(self.move), (0, lanes - len(self.move))
-        return self._replace(
-            parent=xp.pad(self.parent, more), move=xp.pad(self.move, more, constant_values=NO_MOVE)
-        )
+        more, pace = (0, lanes - len(self.move)), self.probes.pace * probes.WIDE_PACE
+        parent, move = np.pad(self.parent, more), np.pad(self.move, more, constant_values=NO_MOVE)
+        return self._replace(parent=parent, move=move, probes=self.probes._replace(pace=pace))
 
     @property
     def jobs(self) -> Array:

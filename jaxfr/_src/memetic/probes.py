@@ -20,6 +20,7 @@ GENERATIONS = 16  # of the evolution strategy, in one turn
 BACK_OFF = 1.6  # after a vain turn, a probe waits this many times as long
 SHAPING = 2  # a strategy learns its shape more slowly in more coordinates, so it backs off by 1 + this / n
 LONGEST_WAIT = np.array([4, 16, 16])  # turns. A scan is cheap, and sees only a few coordinates at a time
+WIDE_PACE = 4  # a widened search takes fewer rounds, so each of its turns counts for this many
 INDICES = np.arange(len(PROBES), dtype=np.int32)
 
 
@@ -28,15 +29,16 @@ class Probes(NamedTuple):
     wait: Array  # (3,): each runs on one in this many of its turns
     rested: Array  # (3,): the turns since it did
     rough: Array  # whether the strategy's bare samples beat most minima, so that it takes spare rounds too
+    pace: Array  # how many turns one counts for
 
     @staticmethod
     def begin(x: Array) -> "Probes":
         ones = namespace(x).ones(len(PROBES), x.dtype)
-        return Probes(Strategy.blank(x), ones, ones, ones[0] < 0)
+        return Probes(Strategy.blank(x), ones, ones, ones[0] < 0, ones[0])
 
     def due(self, round_: Array, able: Array) -> Array:
         """Which runs, if any. All members of a batch share the round, and so whose turn it is."""
-        runs = able & _turn(round_) & (self.rested + 1 >= self.wait // 1)
+        runs = able & _turn(round_) & (self.rested + self.pace >= self.wait // 1)
         return runs | (able & self.rough & ~runs.any() & (INDICES == EVOLUTION))
 
     def reward(self, succeeded: Array) -> "Probes":
@@ -100,10 +102,10 @@ def probe(
         # A poor member is then no sign of rough ground: it is infeasible, or its integers are ill chosen.
         rough, strategy_backs_off = best.value < leader.value, BACK_OFF
     back_off = np.array([BACK_OFF, BACK_OFF, strategy_backs_off], u.dtype)
-    probes = Probes(
-        strategy,
+    probes = probes._replace(
+        strategy=strategy,
         wait=xp.where(runs, xp.minimum(back_off * probes.wait, LONGEST_WAIT.astype(u.dtype)), probes.wait),
-        rested=xp.where(runs, 0, probes.rested + _turn(round_).astype(u.dtype)),
+        rested=xp.where(runs, 0, probes.rested + probes.pace * _turn(round_).astype(u.dtype)),
         rough=xp.where(runs[EVOLUTION], rough & (best.value != record), probes.rough),
     )
     set_record = tally.fun + rounding(tally.fun) < record

@@ -22,9 +22,10 @@ from jaxfr._src.solver import State
 TICKS = 10  # in a round. The first rounds have 1, 2, 4 and 8, so that a tiny budget still buys something
 CPU_LANES, CPU_LANES_LARGE = 8, 4  # enough to hide the cost of launching a kernel, for small and large n
 WIDE_LANES, WIDE_NUMBERS = 256, 2**20  # on a GPU or TPU: the most lanes, and the most lanes × n
-# NumPy pays for each call, not each lane. A search that is still breeding after this many rounds needs about
-# as many evaluations in more lanes, and far fewer rounds; up to the n at which the arrays begin to cost.
-HOST_LANES, WIDEN_AFTER, WIDEN_UP_TO = 32, 64, 256
+# NumPy pays for each call, not each lane. A search that is still breeding after this many rounds ends far
+# sooner in more lanes, up to the n at which arrays begin to cost. It finds less within a budget, so only a
+# search with none is widened.
+HOST_LANES, WIDEN_AFTER, WIDEN_UP_TO = 64, 48, 256
 
 
 @dataclasses.dataclass(frozen=True)
@@ -133,7 +134,7 @@ class Memetic(Settings):
         return dataclasses.replace(objective, _block=len(search.job) if spare else self._width(objective))
 
     def _widens(self, objective: Objective, search: Search, heredity: Heredity) -> bool:
-        cheap = objective._xp is np and not objective._model.on_host and objective.n <= WIDEN_UP_TO
+        cheap = objective._unbudgeted and not objective._model.on_host and objective.n <= WIDEN_UP_TO
         narrow = self.lanes is None and len(search.job) < HOST_LANES
         return cheap and narrow and heredity.round >= WIDEN_AFTER and not heredity.opening
 

@@ -49,6 +49,7 @@ class Checkpoint:
 
     def resume(self, fresh: Run) -> Run:
         """The saved run, or `fresh` if there is no file yet."""
+        from_everyone(self._loop.mesh, 0)  # the leader may still be saving the last call
         run = self._read(fresh) if os.path.exists(self._path) else fresh
         self._saved_nit = int(run.nit)
         if np.ptp(from_everyone(self._loop.mesh, self._saved_nit)):

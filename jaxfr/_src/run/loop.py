@@ -104,7 +104,8 @@ class Loop:
     def objective(self, inputs: Inputs, draw: Any = 0) -> Objective:
         axes, devices = (tuple(self.mesh.axis_names), self.mesh.size) if self.mesh else ((), 1)
         call = inputs.box.closed(), inputs.data, self.noise(inputs, draw), inputs.target
-        return Objective(*call, self.model, self.chunk_size, axes, devices, self.wide)
+        unbudgeted = inputs.box.xp is np and bool(inputs.max_evals == MOST_EVALS)
+        return Objective(*call, self.model, self.chunk_size, axes, devices, self.wide, unbudgeted)
 
     def bound(self, method: Callable[..., Any]) -> Callable[..., Any]:
         """A method of `Call` as a function of the inputs and its arguments.
