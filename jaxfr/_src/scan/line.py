@@ -78,7 +78,7 @@ class Scanner(NamedTuple):
     def begin(self, tally: Tally, axis: Array, dips: int, offset: Array) -> tuple[Tally, Line]:
         """Evaluate the knots, and lay the grid. One knot is the centre's own, where the model is alive."""
         box, xp, dtype = self.objective.box, self.objective._xp, self.centre.dtype
-        own, free = (Lines.through(box, self.centre).share(self.centre) * axis).sum(), box.scale > 0
+        own, free = self._share(axis), box.scale > 0
         knots = xp.sort(xp.append(np.linspace(0, 1, KNOTS - 1, dtype=dtype), own))
         points = self.points(axis, knots)
 
@@ -103,10 +103,18 @@ class Scanner(NamedTuple):
 
         blank, fine, total = Line.blank(self.centre, dips), wanted.max() > SMOOTH, wanted.sum()
         length = xp.where(fine, xp.ceil(xp.minimum(total, LONGEST) / BLOCK), 0)
-        counts = (xp.append(0 * total, wanted.cumsum()) * (length * BLOCK / total)) - offset
+        counts = (xp.append(0 * total, wanted.cumsum()) * xp.where(fine, length * BLOCK / total, 1)) - offset
         at_knots = blank.dips.with_those_of(knots, normal.least(free).astype(dtype))
         line = blank._replace(axis=axis, knots=knots, counts=counts, length=length.astype(np.int32))
         return tally, line._replace(thinned=total > LONGEST, dips=select(fine, blank.dips, at_knots))
+
+    def at_centre(self, line: Line, shares: Array) -> Array:
+        """Which of these shares lie within a point or so of the centre."""
+        xp, own = self.objective._xp, self._share(line.axis)
+        return abs(xp.interp(shares, line.knots, line.counts) - xp.interp(own, line.knots, line.counts)) < 2
+
+    def _share(self, axis: Array) -> Array:
+        return (Lines.through(self.objective.box, self.centre).share(self.centre) * axis).sum()
 
     def carry_on(self, tally: Tally, line: Line) -> tuple[Tally, Line]:
         """Scan the next stretch of the grid."""

@@ -36,6 +36,7 @@ class Survey(NamedTuple):
     scanning: Array  # whether the line has yet to give its starts
     open: Array  # whether a pass has begun, and not ended
     passes: Array  # over all the parameters, that found nothing lower
+    rugged: Array  # the parameters that have needed a grid, whose values are hard to find again
     unscanned: Array  # the parameters whose scans were thinned
     unexplained: Array  # whether the errors still show a pattern
 
@@ -45,7 +46,7 @@ class Survey(NamedTuple):
         none, zero = xp.zeros(len(x), bool), xp.zeros((), np.int32)
         line, partners = Line.blank(x, 2 * starts // 3), xp.zeros((len(x), len(x)), bool)
         no, nan = zero > 0, xp.full((), np.nan, x.dtype)
-        return Survey(nan, x, none, partners, 0 * x, none, line, no, no, zero, none, no)
+        return Survey(nan, x, none, partners, 0 * x, none, line, no, no, zero, none, none, no)
 
     def evals(self, objective: Objective, starts: int) -> Array:
         """The most that `advance` can take."""
@@ -93,9 +94,12 @@ def advance(
         tally, survey = given
         axis = np.arange(objective.n) == xp.where(survey.todo, survey.strength, np.inf).argmin()
         tally, line = scanner.begin(tally, axis, len(survey.line.dips.score), u[0, -1])
-        unscanned = survey.unscanned | (axis & line.thinned)
         return tally, survey._replace(
-            todo=survey.todo & ~axis, line=line, scanning=axis.any(), unscanned=unscanned
+            todo=survey.todo & ~axis,
+            line=line,
+            scanning=axis.any(),
+            rugged=survey.rugged | (axis & (line.length > 0)),
+            unscanned=survey.unscanned | (axis & line.thinned),
         )
 
     tally, survey = when(anew, surveyed, (tally, survey))
@@ -122,7 +126,9 @@ def _starts(scanner: Scanner, tally: Tally, survey: Survey, u: Array) -> tuple[T
     at_dip = (scores < np.inf)[:, None, None]
     component = ((survey.partners & axis).any(-1) | axis) & ~survey.linear
     drawn = design.place(objective.box, design.led_by(component, design.lattices(u, SCREENED)))
-    kept = ~component | (at_dip & (axis | (np.arange(SCREENED) == 0)[:, None]))
+    # At the centre's own dip, the partners as they are would only lead back to it.
+    as_they_are = (np.arange(SCREENED) == 0)[:, None] & ~scanner.at_centre(survey.line, shares)[:, None, None]
+    kept = ~component | (at_dip & (axis | survey.rugged | as_they_are))
     points = xp.where(kept, scanner.points(axis, finite_or(shares, 0))[:, None], drawn)
     tally, (points, values) = projected(
         objective, tally, points.reshape(-1, objective.n), survey.linear, scanner.roots
