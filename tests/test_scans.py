@@ -189,3 +189,16 @@ def test_a_batch_with_its_own_xdata_weights_and_gaps_is_screened_right():
         wave(t, *truth.T[:, :, None]) + sigma * random.normal(size=t.shape),
     )
     assert np.sum(np.abs(jax.vmap(fit)(t, y, sigma) - truth).max(1) < 0.2) >= 68
+
+
+def test_a_slowly_converging_fit_is_polished_whichever_lane_leads():
+    """Kowalik and Osborne's data, with NIST's certified values. Lanes overtake each other as they converge."""
+    t = np.array([4, 2, 1, 0.5, 0.25, 0.167, 0.125, 0.1, 0.0833, 0.0714, 0.0625])
+    y = np.array([1957, 1947, 1735, 1600, 844, 627, 456, 342, 323, 235, 246]) / 1e4
+    certified = [0.19280693458, 0.19128232873, 0.12305650693, 0.13606233068]
+
+    def rate(t, a, b, c, d):
+        return a * (t**2 + b * t) / (t**2 + c * t + d)
+
+    for key in range(20):
+        np.testing.assert_allclose(jaxfr.curve_fit(rate, t, y, 0.01, 400, key=key).x, certified, rtol=1e-6)

@@ -144,6 +144,8 @@ class Rounds:
             if fit:  # one that is all but level with the leader, and beside it, has arrived too
                 level = (lanes.value > tally.fun) & (lanes.value - tally.fun < LEVEL * tally.fun)
                 done |= may_arrive & level & objective.box.same_place(lanes.x, tally.x)
+                # It still moves while it waits. If it takes the lead, it must finish the work.
+                done &= lanes.done | (lanes.value > tally.fun) | (lanes.value >= before.value)
             if possibly(long := lanes.ticks >= most):
                 done |= long & ((lanes.value > tally.fun) | (lanes.ticks >= LEADERS_SHARE * most))
             return tally, lanes._replace(done=done), count + 1
