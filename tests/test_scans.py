@@ -116,10 +116,8 @@ def test_a_weak_narrow_peak_is_found(loss, dtype):
 
 def test_a_period_is_found_under_a_constraint_and_at_a_jump():
     truth = [8, 211, 2, 1.5, 5.3, 4, 1]
-    y, ordered = (
-        two_periods(NIGHTS, *truth) + np.random.default_rng(0).normal(size=120),
-        jaxfr.Constraint(lambda x: x[1] - x[4], 0),
-    )
+    y = two_periods(NIGHTS, *truth) + np.random.default_rng(0).normal(size=120)
+    ordered = jaxfr.Constraint(lambda x: x[1] - x[4], 0)
     assert (
         sum(
             reaches(truth, two_periods, NIGHTS, y, *TWO_PERIODS, constraints=ordered, key=key)
@@ -192,7 +190,7 @@ def test_a_batch_with_its_own_xdata_weights_and_gaps_is_screened_right():
 
 
 def test_a_slowly_converging_fit_is_polished_whichever_lane_leads():
-    """Kowalik and Osborne's data, with NIST's certified values. Lanes overtake each other as they converge."""
+    """Kowalik and Osborne's data, with NIST's certified values. Its lanes overtake each other."""
     t = np.array([4, 2, 1, 0.5, 0.25, 0.167, 0.125, 0.1, 0.0833, 0.0714, 0.0625])
     y = np.array([1957, 1947, 1735, 1600, 844, 627, 456, 342, 323, 235, 246]) / 1e4
     certified = [0.19280693458, 0.19128232873, 0.12305650693, 0.13606233068]

@@ -67,10 +67,8 @@ class Backtracking:
         enough, promised = tolerance(tally, xp.minimum(values, lanes.value)), -dot(grad, now.step)
         settled = now.informed & (promised <= enough) & (now.gain <= SLOWING * enough)
         done = settled | shared.exhausted(box, x, value, now.step, promised, now.log_range)
-        first_value, walled = (
-            xp.where(fresh, value, lanes.first_value),
-            (values == np.inf) | (lanes.walled & ~taken),
-        )
+        first_value = xp.where(fresh, value, lanes.first_value)
+        walled = (values == np.inf) | (lanes.walled & ~taken)
         return tally, Lanes(x, value, first_value, lanes.ticks + 1, done, walled, lanes.frozen, now)
 
     def _directed(

@@ -131,10 +131,8 @@ class LimitedBFGS:
         )
         column = xp.where(new, 1, -dot(kept, matvec(memory.s, y)[:, None])) / sy[:, None]
         s, y, own = select(new, (s[:, None], y[:, None], (sy / size)[:, None]), memory[:3])
-        inverse, gamma = (
-            xp.where(new[:, None], column[:, :, None], kept),
-            xp.where(usable, gamma, memory.gamma),
-        )
+        inverse = xp.where(new[:, None], column[:, :, None], kept)
+        gamma = xp.where(usable, gamma, memory.gamma)
 
         alpha = dot(inverse, matvec(s, grad)[:, None])
         r = gamma[:, None] * (grad - vecmat(alpha, y))

@@ -129,11 +129,9 @@ def _judged(box: Box, lanes: Lanes, points: Array, found: Linear) -> _Trial:
     """Whether to move to the trial points."""
     xp, was, limits = box.xp, lanes.private, found.limits
     before, value = was.point.outputs, found.outputs[:, 0]
-    had_value, has_value, finite = (
-        xp.isfinite(before[:, 0]),
-        xp.isfinite(value),
-        xp.isfinite(limits.values).all(-1),
-    )
+    had_value = xp.isfinite(before[:, 0])
+    has_value = xp.isfinite(value)
+    finite = xp.isfinite(limits.values).all(-1)
     # Until fun is finite only the constraints lead, and then the descent begins afresh.
     begins = (lanes.ticks == 0) | (finite & has_value & ~had_value)
     jacobian = select(has_value[:, None] | (np.arange(before.shape[1]) > 0), found.jacobian * box.scale, 0)

@@ -89,10 +89,8 @@ class LevenbergMarquardt:
         settled = ~uphill & (promised <= enough) & (slowed | (damping < ENDGAME))
         settled |= ~taken & (xp.maximum(promised, rise) < NOISE * np.finfo(x.dtype).eps * value)
         done = settled | shared.exhausted(box, x, value, step, promised, was.log_range)
-        first_value, walled = (
-            xp.where(fresh, value, lanes.first_value),
-            (values == np.inf) | (lanes.walled & ~taken),
-        )
+        first_value = xp.where(fresh, value, lanes.first_value)
+        walled = (values == np.inf) | (lanes.walled & ~taken)
         return tally, Lanes(x, value, first_value, lanes.ticks + 1, done, walled, lanes.frozen, now)
 
 

@@ -48,10 +48,8 @@ class NumpyObjective(HostFunction):
         """One vector: the value, and then the flat gradient if it is wanted."""
         leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, (x, numbers)))
         kinds = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-        length, dtype = (
-            (self.size or 1) * (1 + with_gradient * sum(leaf.size for leaf in jax.tree.leaves(x))),
-            leaves[0].dtype,
-        )
+        length = (self.size or 1) * (1 + with_gradient * sum(leaf.size for leaf in jax.tree.leaves(x)))
+        dtype = leaves[0].dtype
 
         def on_host(*packed: Any) -> np.ndarray:
             batch = np.broadcast_shapes(*(part.shape[:-1] for part in packed))
@@ -82,10 +80,8 @@ class NumpyObjective(HostFunction):
         value, gradient = self.fun(jax.tree.map(np.copy, x), *args), None  # fun may write to its x
         if self.jac is True:
             value, gradient = value
-        rows, wanted = (
-            self.size or 1,
-            "one real number" if self.size is None else f"{self.size} numbers each time",
-        )
+        rows = self.size or 1
+        wanted = "one real number" if self.size is None else f"{self.size} numbers each time"
         if value is None or np.size(value) != rows or np.iscomplexobj(value):
             raise ValueError(f"fun must return {wanted}; it returned {value!r}.")
         out[:rows] = np.ravel(value)

@@ -90,11 +90,9 @@ def with_uncertainties(
     xp, eps, at_bound = namespace(x), np.finfo(x.dtype).eps, box.touches(x)
     free = ~at_bound & (box.scale > 0) & box.continuous
     if isinstance(fit, Fit):
-        inverse, points, known = (
-            _of_squares(fit, free, active, found),
-            fit.squares.points,
-            fit.squares.absolute,
-        )
+        inverse = _of_squares(fit, free, active, found)
+        points = fit.squares.points
+        known = fit.squares.absolute
         dof, count = points - inverse.rank, points.astype(x.dtype)
         variance = xp.where(known, 1, fit.total / xp.maximum(dof, 1).astype(x.dtype))
         cov, noise = variance * inverse.matrix, Noise(variance, known, dof)

@@ -59,10 +59,8 @@ def _cells(objective: Objective) -> int:
 
 
 def evals(objective: Objective, runs: Array) -> Array:
-    scanned, swept = (
-        SCANNED * (objective.n <= SCANNED_UP_TO),
-        _cells(objective) * objective.evals_per_gradient,
-    )
+    scanned = SCANNED * (objective.n <= SCANNED_UP_TO)
+    swept = _cells(objective) * objective.evals_per_gradient
     return (runs * np.array([scanned, swept, GENERATIONS * OFFSPRING], np.int32)).sum(dtype=np.int32)
 
 

@@ -80,10 +80,8 @@ class Memetic(Settings):
             return self._scanning(objective).step(state, key_words(key))
         search, heredity = state.private
         objective, key = self._in_blocks(objective, search), key_words(key)
-        rounds, population = (
-            Rounds(objective, self.direction, self.tolerance),
-            Points(state.population, state.values),
-        )
+        rounds = Rounds(objective, self.direction, self.tolerance)
+        population = Points(state.population, state.values)
 
         # Propose and screen fresh starts. Past the opening, breed from the population instead.
         tally, starts = fresh.propose(objective, state.tally, search, heredity, key)
@@ -104,10 +102,8 @@ class Memetic(Settings):
             (heredity, search, _led_by(search.minima, population)),
         )
 
-        enough, heredity = (
-            stop.weight(objective, search, heredity) >= self.patience,
-            heredity.after_round(search),
-        )
+        enough = stop.weight(objective, search, heredity) >= self.patience
+        heredity = heredity.after_round(search)
         if self._widens(objective, search, heredity):
             search, heredity = rounds.widened(search, HOST_LANES), heredity.widened(HOST_LANES)
         state = rounds.state(tally, search, population, (search, heredity), enough)

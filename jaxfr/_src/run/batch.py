@@ -28,7 +28,7 @@ WIDE_BLOCK, WIDE_BYTES = 4096, 2**28
 
 
 def batchable(loop: Loop, then: Callable[[Inputs, Ending], PyTree]) -> Callable[[Inputs], PyTree]:
-    """`Call.solve` and `then`, with their own rule for vmap. On Explicit axes, only that lets them hold loops."""
+    """`Call.solve` and `then`, with their own rule for vmap. On Explicit axes, their loops need it."""
 
     @jax.custom_batching.custom_vmap
     def solve(inputs: Inputs) -> PyTree:

@@ -89,11 +89,9 @@ def _with_active_set(loop: Loop, inputs: Inputs, ending: Ending) -> tuple[Ending
 
 def _finish(loop: Loop, inputs: Inputs, ending: Ending, active: Active | None) -> Result:
     model, result, noise = loop.model, ending.result, loop.noise(inputs, ending.draw)
-    box, z, found = (
-        jax.lax.stop_gradient(inputs.box.closed()),
-        model.layout.flatten(result.x),
-        _has_point(result),
-    )
+    box = jax.lax.stop_gradient(inputs.box.closed())
+    z = model.layout.flatten(result.x)
+    found = _has_point(result)
     if active is not None:
         z = jnp.concatenate([z, jnp.where(found, active.multipliers, 0)])
 

@@ -133,10 +133,8 @@ class Call:
         self.cause = self.xp.where(inputs.box.is_valid(), cause, np.int32(Cause.BAD_BOX))
 
     def start(self) -> Run:
-        state, zero = (
-            self._settled(self.solver.init(self.objective, self._key(0))),
-            self.xp.zeros((), np.int32),
-        )
+        state = self._settled(self.solver.init(self.objective, self._key(0)))
+        zero = self.xp.zeros((), np.int32)
         return Run(state, zero, History.of(state.tally), zero, zero)
 
     def advance(self, run: Run, until: Any) -> tuple[Run, Result]:

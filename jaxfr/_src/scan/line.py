@@ -120,10 +120,8 @@ class Scanner(NamedTuple):
         """Scan the next stretch of the grid."""
         xp, dtype, free = self.objective._xp, self.centre.dtype, self.objective.box.scale > 0
         index = (line.cursor * BLOCK + np.arange(BLOCKS * BLOCK, dtype=np.int32)).astype(dtype)
-        shares, blocks = (
-            xp.interp(index, line.counts, line.knots).astype(dtype),
-            xp.minimum(line.length - line.cursor, BLOCKS),
-        )
+        shares = xp.interp(index, line.counts, line.knots).astype(dtype)
+        blocks = xp.minimum(line.length - line.cursor, BLOCKS)
 
         def score(errors: Errors) -> Array:
             return Normal.of(weighted(errors, self.roots)).least(free).astype(dtype)

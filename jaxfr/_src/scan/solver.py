@@ -133,11 +133,9 @@ class Scanning:
 
     def _due(self, search: Search, progress: Progress) -> tuple[Array, Array]:
         """Whether this round scans, and whether it screens. A scan waits for the best point to be final."""
-        case, passes, lanes = (
-            Case(self.rounds.objective, search, progress.survey),
-            progress.survey.passes,
-            search.lanes,
-        )
+        case = Case(self.rounds.objective, search, progress.survey)
+        passes = progress.survey.passes
+        lanes = search.lanes
         ended = progress.ended * (1 + case.in_doubt.astype(np.int32))
         ripe = ((ended >= SCAN_AFTER) & (progress.round > OPENING)) | (progress.round >= SCAN_BY)
         scans = ripe & case.can_fall & (passes < self.patience) & (passes <= case.support)

@@ -117,11 +117,9 @@ def advance(
 
 def _starts(scanner: Scanner, tally: Tally, survey: Survey, u: Array) -> tuple[Tally, Array]:
     """At each dip, the best of the partners as they are and of a design over them."""
-    objective, xp, (axis, dips) = (
-        scanner.objective,
-        scanner.objective._xp,
-        (survey.line.axis, survey.line.dips),
-    )
+    objective = scanner.objective
+    xp = scanner.objective._xp
+    axis, dips = (survey.line.axis, survey.line.dips)
     shares, scores = (xp.concatenate([a, np.full(len(u) - len(a), np.inf, a.dtype)]) for a in dips)
     at_dip = (scores < np.inf)[:, None, None]
     component = ((survey.partners & axis).any(-1) | axis) & ~survey.linear
@@ -146,10 +144,8 @@ def _swap(objective: Objective, survey: Survey, u: Array) -> tuple[Array, Array]
     Returns too whether that matters: if their ranges differ, or a constraint may tell them apart.
     """
     box, xp, index = objective.box, objective._xp, np.arange(objective.n)
-    members, shifts = (
-        survey.partners | np.eye(objective.n, dtype=bool),
-        (index - index[:, None]) % objective.n,
-    )
+    members = survey.partners | np.eye(objective.n, dtype=bool)
+    shifts = (index - index[:, None]) % objective.n
     mine = (members & survey.line.axis).any(-1)
     theirs = members[(survey.line.axis.argmax() + index) % objective.n]  # for each shift of the index
     same_roles = ~(theirs & (survey.linear != survey.linear[shifts]))

@@ -61,10 +61,8 @@ class Local(Settings):
     def step(self, objective: Objective, state: State, key: Array) -> State:
         xp, box, descent = objective._xp, objective.box, descent_for(objective, "quasi-newton")
         rescaled = dataclasses.replace(objective, box=box.with_scale(state.private.scale))
-        until, eps = (
-            xp.minimum(state.private.trials + TICKS, self._most_trials),
-            np.finfo(objective.dtype).eps,
-        )
+        until = xp.minimum(state.private.trials + TICKS, self._most_trials)
+        eps = np.finfo(objective.dtype).eps
         marquardt = takes_jacobians(objective) and not objective.constrained
 
         def enough(tally: Tally, values: Array) -> Array:
@@ -85,10 +83,8 @@ class Local(Settings):
 
         # Curvature learnt on the way can stall a descent, and so can units too coarse for a tiny coordinate.
         # So it begins afresh while that gains, with such a coordinate in its own units every second time.
-        tiny, was_fine = (
-            (tally.x != 0) & (abs(tally.x) < eps**0.5 * box.scale),
-            (now.scale != box.scale).any(),
-        )
+        tiny = (tally.x != 0) & (abs(tally.x) < eps**0.5 * box.scale)
+        was_fine = (now.scale != box.scale).any()
         gained = tally.fun + rounding(tally.fun) < now.last_end
         again = now.lanes.done[0] & gained & (tiny.any() | was_fine | (not marquardt))
         scale = xp.where(tiny & box.continuous & ~was_fine, abs(tally.x), box.scale)

@@ -121,11 +121,9 @@ class Rounds:
         A lane that is done waits, and its point is still evaluated and counted.
         """
         objective, xp, minima = self.objective, self.objective._xp, search.minima
-        descent, most, may_arrive = (
-            descent_for(objective, self.direction),
-            self._most_ticks,
-            search.job != POLISH,
-        )
+        descent = descent_for(objective, self.direction)
+        most = self._most_ticks
+        may_arrive = search.job != POLISH
 
         fit = objective._model.parts.squares is not None and not objective.constrained
 

@@ -69,4 +69,6 @@ def _projects(objective: Objective) -> bool:
 
 def _projected_size(objective: Objective, size: int) -> int:
     """Fewer coordinates are left to cover, and each point costs a Jacobian."""
-    return size // (8 if objective.n <= 2 else 4 if objective.n == 3 else 2 if objective.n <= 8 else 1)
+    if objective.n > 8 and not objective._model.reweighted:
+        return size
+    return size // (8 if objective.n <= 2 else 4 if objective.n == 3 else 2)

@@ -36,10 +36,8 @@ def profile(fit: Result, *, ax: Any = None) -> list[Axes]:
     if len(axes) < len(shown):
         raise ValueError(f"ax must hold an Axes for each of the {len(shown)} profiles; got {len(axes)}.")
 
-    threshold, (best, stderr, low, high) = (
-        float(fit.profile.threshold),
-        map(flat_numbers, (fit.x, fit.stderr, *fit.interval)),
-    )
+    threshold = float(fit.profile.threshold)
+    best, stderr, low, high = map(flat_numbers, (fit.x, fit.stderr, *fit.interval))
     for panel, (i, name) in zip(axes, shown, strict=False):
         finite = np.isfinite(rises[i])
         x, first = np.unique(np.append(best[i], held[i, finite]), return_index=True)
