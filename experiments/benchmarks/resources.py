@@ -89,7 +89,7 @@ def on_cores(count: str, name: str) -> None:
     os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: int(count)])
     jax.config.update("jax_num_cpu_devices", int(count))
     mesh = jax.make_mesh((2,), ("p",)) if count == "2" else None
-    options = {"solver": SOLVERS[name], "mesh": mesh, "max_evals": 4000}
+    options = {"solver": SOLVERS[name], "mesh": mesh, "max_evals": 4000, "engine": "xla"}
     print(warm_seconds(lambda: jaxfr.minimize(_pendulum, [0] * 4, 1, **options), repeats=3)[0])
 
 
