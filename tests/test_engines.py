@@ -116,7 +116,7 @@ def test_a_host_run_compiles_fun_at_most_three_times_and_nothing_else(kind, comp
 
     jaxfr.minimize(bowl, -1, 1, args=(0.0,))
     compilations.clear()
-    assert solve().nfev > 1000 and 1 <= len(compilations) <= 3
+    assert int(solve().nfev) > 1000 and 1 <= len(compilations) <= 3
 
 
 def test_a_fit_counts_every_point_and_stays_in_its_box():

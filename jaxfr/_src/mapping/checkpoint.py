@@ -126,7 +126,7 @@ def _agree(leaves: list[Leaf], now: Rows, then: Rows, upgraded: bool) -> bool:
     pairs = [
         (a, b)
         for leaf, a, b in zip(leaves, now, then, strict=True)
-        if not (upgraded and PATH_OF_SEARCH.search(leaf.name))
+        if not (ADDED_FIELDS.search(leaf.name) or (upgraded and PATH_OF_SEARCH.search(leaf.name)))
     ]
     floats = [(a, b) for a, b in pairs if jnp.issubdtype(a.dtype, jnp.inexact)]
     if not (upgraded and floats) and not all(
