@@ -37,6 +37,11 @@ def takes_jacobians(objective: Objective) -> bool:
     return objective.n <= FITTED_UP_TO and objective._has_errors
 
 
+def takes_marquardt(objective: Objective) -> bool:
+    """Whether it is such a fit with no constraints, which Levenberg-Marquardt steps can descend."""
+    return not objective.constrained and takes_jacobians(objective)
+
+
 def descent_for(objective: Objective, direction: str) -> Descent:
     descent: Descent
     small = objective.n <= SMALL

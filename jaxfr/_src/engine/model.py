@@ -107,7 +107,7 @@ class Model:
 
     def forward(self, x: Any, data: Data, key: Any) -> bool:
         """Whether forward mode can: a `custom_vjp`, such as diffrax's default adjoint, forbids it."""
-        return self._allows("forward", jax.jacfwd(self._total), x, data, key)
+        return self._allows("forward", self._forwards, x, data, key)
 
     def _allows(self, mode: str, derivative: Callable[..., Any], *example: Any) -> bool:
         known = vars(self).setdefault("_modes", {})
@@ -125,6 +125,10 @@ class Model:
         """A scalar that depends on all that a solver differentiates."""
         value, parts = self.with_parts(x, data, key)
         return value + sum(limits.values.sum() for limits in parts.constraints)
+
+    @functools.cached_property
+    def _forwards(self) -> Callable[..., Any]:
+        return jax.jacfwd(self._total)
 
     @functools.cached_property
     def _in_reverse(self) -> Callable[..., Any]:

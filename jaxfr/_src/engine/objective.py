@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfr._src.engine import host, pointwise
-from jaxfr._src.engine.arrays import Array, gram, matvec, namespace, possibly, put, unless_batched
+from jaxfr._src.engine.arrays import Array, gram, matvec, possibly, put, unless_batched
 from jaxfr._src.engine.device import on_accelerator
 from jaxfr._src.engine.jacobians import finite_slopes
 from jaxfr._src.engine.model import Data, Model, make_model
@@ -105,7 +105,7 @@ class Objective:
     @property
     def _xp(self) -> Any:
         """NumPy under the host engine, and else jax.numpy."""
-        return namespace(self.box.lower)
+        return self.box.xp
 
     @property
     def _has_errors(self) -> bool:

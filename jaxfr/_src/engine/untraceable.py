@@ -7,6 +7,7 @@ then raises its own error, and else its output shows what to expect of a callbac
 import contextvars
 import dataclasses
 import functools
+import operator
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -15,15 +16,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfr._src.engine.numpy_function import NumpyObjective
+from jaxfr._src.engine.tracing import GOLDEN
 from jaxfr._src.problem.box import Box
 from jaxfr._src.problem.data import as_array
 from jaxfr._src.problem.layout import Layout, is_coordinate
 from jaxfr._src.trees import PyTree, combine, is_numeric, is_traced, partition
 
 T = TypeVar("T")
-
-# Of each range: off the centre, where symmetry often makes a function singular.
-EXAMPLE = (5**0.5 - 1) / 2
 
 
 @dataclasses.dataclass
@@ -34,11 +33,11 @@ class _Trace:
     outputs: dict[str, PyTree] = dataclasses.field(default_factory=dict)  # so that each is run only once
 
     def example(self) -> PyTree:
-        """A point of the box, if the box is known."""
+        """A point of the box, if that is known: off the centre, where a function is often singular."""
         x = np.ones(self.layout.size)
         if not is_traced(self.box):
             box = self.box.closed()
-            x = box.at(EXAMPLE) if box.guess is None else box.guess
+            x = box.at(GOLDEN) if box.guess is None else box.guess
         return self.layout.with_held(self.layout.unflatten(x))
 
 
@@ -72,12 +71,8 @@ def traced_or_called_back(
         _tracing.reset(token)
 
 
-def _plainly(function: Callable[..., Any], *args: Any, **keywords: Any) -> Any:
-    return function(*args, **keywords)
-
-
 def called(
-    name: str, function: Any, x: PyTree, *args: Any, how: Callable[..., Any] = _plainly, **noise: Any
+    name: str, function: Any, x: PyTree, *args: Any, how: Callable[..., Any] = operator.call, **noise: Any
 ) -> Any:
     """`how(function, x, *args)`, by a callback if need be. `name` tells the functions of one call apart."""
     trace = _tracing.get()

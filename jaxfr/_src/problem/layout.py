@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfr._src.problem.data import as_array
+from jaxfr._src.problem.data import as_array, namespace
 from jaxfr._src.trees import (
     PyTree,
     combine,
@@ -137,7 +137,7 @@ def _with_vectors(name: str, tree: PyTree) -> PyTree:
         if _is_vector(leaf):
             try:
                 if any(isinstance(item, jax.Array | np.generic) for item in jax.tree.leaves(leaf)):
-                    return (jnp if is_traced(leaf) else np).asarray(leaf)
+                    return namespace(leaf).asarray(leaf)
                 return _Plain(np.asarray(leaf, float))
             except (ValueError, TypeError):
                 raise ValueError(f"{where} must hold real numbers, in rows of equal length.") from None
@@ -220,7 +220,7 @@ def in_float64(leaves: list[Any], layout: Layout) -> np.ndarray:
 
 
 def _flat(name: str, leaves: list[Any], layout: Layout) -> Any:
-    xp: Any = jnp if is_traced(leaves) else np
+    xp = namespace(leaves)
     try:
         with np.errstate(over="raise"):
             leaves = [leaf if is_traced(leaf) else np.asarray(leaf).astype(layout.dtype) for leaf in leaves]

@@ -101,7 +101,7 @@ class Scanning:
             open_ = (search.free | trailing) & ~survey.scanning
             return deal._replace(tally=tally).giving(starts[: _screened(search)], BRED, open_), survey
 
-        deal = when(screens, screened, deal) if self._may_screen else deal
+        deal = when(screens, screened, deal) if screen.projects(objective) else deal
         deal, survey = when(scans, scanned, (deal, progress.survey))
 
         search = rounds.refill(deal.search, deal.starts, deal.jobs)
@@ -126,11 +126,6 @@ class Scanning:
         xp = self.rounds.objective._xp
         return xp.asarray(FIRST_TICKS)[xp.minimum(progress.round, OPENING)]
 
-    @property
-    def _may_screen(self) -> bool:
-        objective = self.rounds.objective
-        return objective.n <= screen.PROJECTED_UP_TO and not objective.constrained
-
     def _due(self, search: Search, progress: Progress) -> tuple[Array, Array]:
         """Whether this round scans, and whether it screens. A scan waits for the best point to be final."""
         case = Case(self.rounds.objective, search, progress.survey)
@@ -143,7 +138,8 @@ class Scanning:
         has_room = (
             (progress.round > OPENING) & (2 * search.free.sum() >= len(search.job)) & ~case.all_but_made
         )
-        return scans & ~busy.any(), ~scans & (has_room | (progress.round == OPENING)) & self._may_screen
+        screens = ~scans & (has_room | (progress.round == OPENING)) & screen.projects(case.objective)
+        return scans & ~busy.any(), screens
 
     def _reviewed(self, survey: Survey, search: Search) -> Survey:
         """A lower minimum begins the scans again. A pass counts once its last descents have ended."""

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxfr._src.descent.choice import descent_for, takes_jacobians
+from jaxfr._src.descent.choice import descent_for, takes_marquardt
 from jaxfr._src.descent.lanes import Lanes
 from jaxfr._src.engine.arrays import Array, select, while_loop
 from jaxfr._src.engine.objective import Objective
@@ -63,7 +63,7 @@ class Local(Settings):
         rescaled = dataclasses.replace(objective, box=box.with_scale(state.private.scale))
         until = xp.minimum(state.private.trials + TICKS, self._most_trials)
         eps = np.finfo(objective.dtype).eps
-        marquardt = takes_jacobians(objective) and not objective.constrained
+        marquardt = takes_marquardt(objective)
 
         def enough(tally: Tally, values: Array) -> Array:
             return eps**SETTLED_POWER * values if marquardt else xp.zeros_like(values)

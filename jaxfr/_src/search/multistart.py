@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from jaxfr._src.descent.choice import takes_jacobians
+from jaxfr._src.descent.choice import takes_marquardt
 from jaxfr._src.engine.arrays import Array
 from jaxfr._src.engine.keys import key_words
 from jaxfr._src.engine.objective import Objective
@@ -59,7 +59,7 @@ class Multistart(Settings):
         objective, xp, is_fit = (
             dataclasses.replace(objective, _block=LANES),
             objective._xp,
-            _is_fit(objective),
+            takes_marquardt(objective),
         )
         rounds = Rounds(objective, precision=FIT_PRECISION * is_fit)
         shifts = design.uniforms(key_words(key), LANES, objective)
@@ -79,12 +79,8 @@ class Multistart(Settings):
         return LANES
 
 
-def _is_fit(objective: Objective) -> bool:
-    return takes_jacobians(objective) and not objective.constrained
-
-
 def _ticks(objective: Objective) -> int:
-    return FIT_TICKS if _is_fit(objective) else TICKS
+    return FIT_TICKS if takes_marquardt(objective) else TICKS
 
 
 def _positions(search: Search) -> Points:

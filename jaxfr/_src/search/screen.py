@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxfr._src.descent.choice import takes_jacobians
+from jaxfr._src.descent.choice import takes_marquardt
 from jaxfr._src.engine.arrays import Array, when
 from jaxfr._src.engine.objective import Objective
 from jaxfr._src.engine.tally import Tally
@@ -20,7 +20,7 @@ PROJECTED_UP_TO = 16  # parameters: with more, a design is too sparse to repay a
 
 def evals(objective: Objective, starts: int, size: int) -> int:
     """The most that `best_of` can take."""
-    if not _projects(objective):
+    if not projects(objective):
         return starts * size
     each = _projected_size(objective, size) * objective.evals_per_gradient
     return structure_evals(objective) + starts * max(size, each * (1 + objective._model.reweighted))
@@ -50,7 +50,7 @@ def best_of(
             tally, values, _ = objective._with_errors(tally, points, lambda _: None)
         return tally, winners(points, values, len(shifts))[0]
 
-    if not _projects(objective):
+    if not projects(objective):
         return by_value((tally,))
     anywhere = design.place(box, shifts, reach)
     tally, (_, linear, separable, *_) = structure_at(objective, tally, anywhere[0])
@@ -63,8 +63,8 @@ def winners(points: Array, values: Array, designs: int) -> tuple[Array, Array]:
     return points[best], values[best]
 
 
-def _projects(objective: Objective) -> bool:
-    return objective.n <= PROJECTED_UP_TO and not objective.constrained and takes_jacobians(objective)
+def projects(objective: Objective) -> bool:
+    return objective.n <= PROJECTED_UP_TO and takes_marquardt(objective)
 
 
 def _projected_size(objective: Objective, size: int) -> int:
