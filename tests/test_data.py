@@ -49,7 +49,7 @@ CLEAN = np.asarray(AT[0] * np.exp(-T / AT[1]) - Y)
 def residuals(monkeypatch):
     """A fit's residuals at AT, its number of points and its cause, as the search would be given them."""
 
-    def evaluate(checks, fun, lower, upper, *, args=(), **options):
+    def evaluate(checks, epilogue, fun, lower, upper, *, args=(), **options):
         layout, _ = make_box(lower, upper, None)
         closed, numbers, parts, *_ = trace(fun, layout, args, True, False)
         _, *leaves = jax.jit(jaxpr_as_fun(closed))(AT.astype(layout.dtype), *numbers)

@@ -131,4 +131,4 @@ def test_a_fit_through_the_default_adjoint_has_a_derivative():
 
 def test_an_unchanged_ode_is_the_same_computation():
     first, second = (jaxfr.Objective.of(ode_misfit, 0.1, 3, args=(rate,)) for rate in (1.0, 2.0))
-    assert first._model is second._model
+    assert first.model is second.model

@@ -124,7 +124,7 @@ def test_each_lane_descends_on_its_own(run, constraints, argmin):
         descent = descent_for(objective, "quasi-newton")
         first = objective.new_tally(), descent.start(objective.box, x, np.zeros(len(x), bool), None)
         return arrays.while_loop(
-            objective._xp,
+            objective.xp,
             lambda now: ~now[1].done.all() & (now[1].ticks[0] < 500),
             lambda now: descent.tick(objective, *now, lambda tally, values: 0 * values),
             first,

@@ -22,7 +22,7 @@ def objective(fun, args=()):
 
 
 def model(fun, args=()):
-    return objective(fun, args)._model
+    return objective(fun, args).model
 
 
 def value(fun, args=()):
@@ -163,7 +163,7 @@ def test_a_rule_inside_a_rule_counts_where_second_derivatives_do():
 
         def of(weight):
             found = jaxfr.Objective.of(lambda x: weight * square(x), -1, 1)
-            return jax.jacfwd(lambda x: found._model.value_and_grad(x, found._data, None)[1])(jnp.ones(1))
+            return jax.jacfwd(lambda x: found.model.value_and_grad(x, found.data, None)[1])(jnp.ones(1))
 
         return jax.vmap(of)(jnp.ones(1)).item()
 

@@ -39,7 +39,7 @@ def on_host(residual, lower, upper):
 
     layout, box = make_box(lower, upper, None)
     model, data = make_model(squares, layout, (), True, False)
-    return Objective(box.closed(), data, None, -np.inf, model, _block=8)
+    return Objective(box.closed(), data, None, -np.inf, model, block=8)
 
 
 def reaches(truth, model, t, y, *box, **options):

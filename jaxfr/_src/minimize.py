@@ -12,25 +12,20 @@ import numpy as np
 from jax.sharding import AxisType, Mesh
 
 from jaxfr._src.engine.device import on_accelerator
-from jaxfr._src.engine.failures import holding_failures
 from jaxfr._src.engine.keys import key_words
 from jaxfr._src.engine.model import make_model
-from jaxfr._src.engine.objective import Objective
 from jaxfr._src.engine.untraceable import called, traced_or_called_back
-from jaxfr._src.fitting.hessian import exact_mode
 from jaxfr._src.io.result import Result
 from jaxfr._src.io.static_leaves import seeing_held, with_held
 from jaxfr._src.memetic.solver import Memetic
 from jaxfr._src.problem.box import make_box
 from jaxfr._src.problem.causes import Checks
 from jaxfr._src.problem.constraint import as_constraints, check_limits, with_constraints
-from jaxfr._src.run.engines import Host, for_host, runs_on_host
-from jaxfr._src.run.finish import traced_solve
+from jaxfr._src.run.epilogue import Epilogue
 from jaxfr._src.run.loop import MOST_EVALS, Inputs, Loop
-from jaxfr._src.run.processes import on_every_device
-from jaxfr._src.run.program import MEMORY_ADVICE, program_for
-from jaxfr._src.run.slices import Watch, run_in_slices
-from jaxfr._src.settings import SmallBudget, is_rate, real_number, whole_number
+from jaxfr._src.run.slices import Watch
+from jaxfr._src.run.solve import solve
+from jaxfr._src.settings import is_rate, real_number, whole_number
 from jaxfr._src.solver import Solver
 from jaxfr._src.trees import PyTree, is_staged, is_traced, partition
 
@@ -43,9 +38,11 @@ def minimize(
     upper: PyTree = None,
     *,
     x0: PyTree = None,
+    starts: PyTree = None,
     args: Any = (),
     constraints: Any = (),
     integrality: PyTree = None,
+    periodic: PyTree = None,
     solver: Solver | None = None,
     key: Any = 0,
     max_evals: Any = None,
@@ -68,9 +65,11 @@ def minimize(
       lower, upper: the bounds, both required: scalars, arrays or pytrees, broadcast against each
         other and `x0`. A list or tuple of numbers is one vector. Infinite bounds need `x0`.
       x0: a guess. It joins the population, and gives x its shape when the bounds are scalars.
+      starts: several guesses: like x with a leading axis, as `result.minima.x` is. All are tried.
       args: passed on to `fun`. New values never recompile.
       constraints: a list of `Constraint`, or of SciPy's constraints. `x0` need not meet them.
       integrality: a mask, which broadcasts as a bound does, of the coordinates that take whole numbers.
+      periodic: a mask, likewise, of the coordinates that wrap round their range.
       solver: None is `Memetic()`.
       key: an int, a typed key or a legacy PRNGKey.
       max_evals: a cap on `result.nfev`.
@@ -94,20 +93,23 @@ def minimize(
     >>> bool(result.success), round(float(result.fun), 4)
     (True, -2.0)
     """
-    return minimize_with(Checks(), **locals())
+    return minimize_with(Checks(), Epilogue(), **locals())
 
 
 def minimize_with(
     checks: Checks,
+    epilogue: Epilogue,
     /,
     fun: Callable[..., Any],
     lower: PyTree,
     upper: PyTree,
     *,
     x0: PyTree = None,
+    starts: PyTree = None,
     args: Any = (),
     constraints: Any = (),
     integrality: PyTree = None,
+    periodic: PyTree = None,
     solver: Solver | None = None,
     key: Any = 0,
     max_evals: Any = None,
@@ -121,13 +123,12 @@ def minimize_with(
     max_seconds: float | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     engine: str = "auto",
-    confidence: float | None = None,
 ) -> Result:
-    """`minimize`, for a fit, which has made `checks` of its own on input that may be traced."""
+    """`minimize`, for a fit, which has made `checks` of its own on traced input, and has an `epilogue`."""
     solver = _checked_solver(solver)
     watch = _checked_watch(progress, callback, max_seconds, checkpoint)
     mesh = _checked_mesh(mesh)
-    layout, box = make_box(lower, upper, x0, integrality)
+    layout, box = make_box(lower, upper, x0, integrality, periodic, starts)
     constraints = as_constraints(constraints)
     check_limits(constraints, checks)
     rates, solver_static = partition(solver, is_rate)
@@ -144,36 +145,10 @@ def minimize_with(
         plain=callable(fun) and not traced,
         inner=with_constraints(functools.partial(called, "fun", fun), constraints, has_aux, layout.dtype)[0],
     )
-    inputs, traced = inputs._replace(data=data), traced or is_traced(data)
-
     chunk_size = None if chunk_size is None else whole_number("chunk_size", chunk_size)
-    hessian = None if model.parts.observations is None else exact_mode(model, data)
-    loop = Loop(model, solver_static, chunk_size, mesh, on_accelerator(data, mesh), confidence, hessian)
-    objective = Objective(
-        box, data, None, inputs.target, model, devices=mesh.size if mesh else 1, _wide=loop.wide
-    )
-    _check_budget(solver.evals(objective, None) + loop.reserve, inputs.max_evals)
-    on_host = runs_on_host(engine, loop, solver, traced)
-    if traced:
-        if watch.asked_for():
-            raise ValueError(
-                f"{' and '.join(watch.asked_for())} cannot be used under jit, vmap, grad or scan, where the "
-                "run is traced. Call minimize outside the transformation."
-            )
-        program_for(loop).check_memory(inputs)
-        return with_held(layout, traced_solve(loop)(inputs))
-
-    inputs = for_host(inputs) if on_host else on_every_device(mesh, inputs)
-    runner = Host(loop, inputs, hands_over=engine == "auto") if on_host else program_for(loop)
-    runner.check_memory(inputs)
-    with holding_failures(model.on_host) as raise_failure:
-        watch = dataclasses.replace(watch, callback=seeing_held(layout, callback))
-        ending = run_in_slices(runner, inputs, watch, raise_failure)
-        result = runner.finish(inputs, ending)
-        if model.on_host:
-            jax.block_until_ready(result)
-            raise_failure()
-    return with_held(layout, result)
+    loop = Loop(model, solver_static, chunk_size, mesh, on_accelerator(data, mesh), epilogue)
+    watch = dataclasses.replace(watch, callback=seeing_held(layout, callback))
+    return with_held(layout, solve(loop, inputs._replace(data=data), watch, engine))
 
 
 def _checked_solver(solver: Any) -> Solver:
@@ -211,15 +186,6 @@ def _budget(max_evals: Any) -> Any:
     if max_evals is None or real_number("max_evals", max_evals) >= MOST_EVALS:
         return np.int32(MOST_EVALS)
     return np.int32(whole_number("max_evals", max_evals, least=0))
-
-
-def _check_budget(least: Any, max_evals: Any) -> None:
-    if is_traced(least):
-        return
-    if least > MOST_EVALS:
-        raise ValueError(f"One step takes {least} evaluations, more than a run can count. {MEMORY_ADVICE}")
-    if not is_traced(max_evals) and max_evals < least:
-        raise SmallBudget(int(max_evals), int(least))
 
 
 def _target(target: Any, dtype: Any) -> Any:

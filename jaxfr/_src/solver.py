@@ -1,7 +1,8 @@
 """The protocol that every solver follows."""
 
 import enum
-from typing import NamedTuple, Protocol, runtime_checkable
+import functools
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
 
@@ -42,9 +43,39 @@ class State(NamedTuple):
     unscanned: jax.Array | None = None  # (n,), from a solver that scans: which scans were too long to finish
 
 
+class Traits:
+    """What a solver may declare, and what holds for one that does not."""
+
+    portable = False  # whether it is written over `objective.xp`, so that the host can run it in NumPy
+    local = False  # whether it only descends from the guess
+    version = 1  # of its private state: a checkpoint of another version begins again from its best point
+
+    def suited_to(self, objective: Objective) -> Any:
+        """The solver to run in its place. It is asked once, before the run."""
+        return self
+
+    def width(self, objective: Objective) -> int:
+        """How many gradients it takes at once, for which the host compiles fun."""
+        return 1
+
+
+def trait(solver: Any, name: str) -> Any:
+    """A member of `Traits`, as `solver` has it."""
+    default = getattr(Traits, name)
+    return getattr(solver, name, functools.partial(default, solver) if callable(default) else default)
+
+
+def written_by(cls: type, solver: Any) -> bool:
+    """Whether a solver runs the code of `cls`. A subclass with its own steps may be written for JAX."""
+    return all(getattr(type(solver), name) is getattr(cls, name) for name in ("init", "step", "evals"))
+
+
 @runtime_checkable
 class Solver(Protocol):
-    """Three pure methods, which give a solver the loop, batching, checkpoints and derivatives."""
+    """Three pure methods, which give a solver the loop, batching, checkpoints and derivatives.
+
+    It may also declare any of the members of `Traits`.
+    """
 
     def init(self, objective: Objective, key: jax.Array) -> State:
         """The first state. It or the first step must evaluate the guess: see `Objective.starts`."""

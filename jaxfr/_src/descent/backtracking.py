@@ -41,9 +41,9 @@ class Backtracking:
     def tick(
         self, objective: Objective, tally: Tally, lanes: Lanes, tolerance: Tolerance
     ) -> tuple[Tally, Lanes]:
-        box, xp, was, fresh = objective.box, objective._xp, lanes.private, lanes.ticks == 0
+        box, xp, was, fresh = objective.box, objective.xp, lanes.private, lanes.ticks == 0
         points = shared.trial_points(box, lanes.x, was.step, was.log_range)
-        tally, values, grads = objective._with_gradients(tally, points)
+        tally, values, grads = objective.with_gradients(tally, points)
         s, grads, _ = shared.in_lane_units(box, lanes.x, points, grads, was.log_range)
 
         # Move to the trial point, or stay.

@@ -34,7 +34,7 @@ class Descent(Protocol):
 
 def takes_jacobians(objective: Objective) -> bool:
     """Whether it is a fit whose search can afford the Jacobian of its errors."""
-    return objective.n <= FITTED_UP_TO and objective._has_errors
+    return objective.n <= FITTED_UP_TO and objective.has_errors
 
 
 def takes_marquardt(objective: Objective) -> bool:
@@ -46,7 +46,7 @@ def descent_for(objective: Objective, direction: str) -> Descent:
     descent: Descent
     small = objective.n <= SMALL
     if objective.constrained:
-        descent = LagrangianDescent(objective._model.rows)
+        descent = LagrangianDescent(objective.model.rows)
     elif direction in CONJUGATE:
         descent = Backtracking(CONJUGATE[direction], log_scales=small)
     elif takes_jacobians(objective):

@@ -91,9 +91,9 @@ class LagrangianDescent:
     def tick(
         self, objective: Objective, tally: Tally, lanes: Lanes, tolerance: Tolerance
     ) -> tuple[Tally, Lanes]:
-        box, xp, was = objective.box, objective._xp, lanes.private
+        box, xp, was = objective.box, objective.xp, lanes.private
         points = _trial_points(box, lanes)
-        tally, scores, found = objective._linearised(tally, points)
+        tally, scores, found = objective.linearised(tally, points)
         trial = _judged(box, lanes, points, found)
         x, score, point = select(
             trial.taken, (points, scores, trial.point), (lanes.x, lanes.value, was.point)

@@ -58,9 +58,9 @@ class LevenbergMarquardt:
     def tick(
         self, objective: Objective, tally: Tally, lanes: Lanes, tolerance: Tolerance
     ) -> tuple[Tally, Lanes]:
-        box, xp, was, fresh = objective.box, objective._xp, lanes.private, lanes.ticks == 0
+        box, xp, was, fresh = objective.box, objective.xp, lanes.private, lanes.ticks == 0
         points = shared.trial_points(box, lanes.x, was.step, was.log_range)
-        tally, values, grads, curvatures = objective._with_curvatures(tally, points)
+        tally, values, grads, curvatures = objective.with_curvatures(tally, points)
         s, grads, unit = shared.in_lane_units(box, lanes.x, points, grads, was.log_range)
         curvatures = finite_or(unit[..., :, None] * curvatures * unit[..., None, :], 0)
 

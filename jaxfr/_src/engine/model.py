@@ -78,6 +78,10 @@ class Model:
         """Whether gradients must come from finite differences."""
         return not all(function.has_gradient for function in self.on_host)
 
+    @property
+    def evals_per_gradient(self) -> int:
+        return 2 * self.layout.size + 1 if self.differences else 1
+
     def with_parts(self, x: jax.Array, data: Data, key: jax.Array | None) -> tuple[jax.Array, Any]:
         closed_over, numbers = data
         keys = [key] if self.stochastic else []

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfr._src.engine import host, pointwise
-from jaxfr._src.engine.arrays import Array, gram, matvec, possibly, put, unless_batched
+from jaxfr._src.engine.arrays import Array, gram, matvec, possibly, put, take, unless_batched
 from jaxfr._src.engine.device import on_accelerator
 from jaxfr._src.engine.jacobians import finite_slopes
 from jaxfr._src.engine.model import Data, Model, make_model
@@ -48,16 +48,17 @@ class Objective:
     """
 
     box: Box
-    _data: Data
-    _noise: jax.Array | None
+    data: Data
+    noise: jax.Array | None  # the key that a stochastic fun gets
     _target: jax.Array | float
-    _model: Model = _static()
+    model: Model = _static()
     _chunk_size: int | None = _static(default=None)
     _axes: tuple[str, ...] = _static(default=())
     devices: int = _static(default=1)
-    _wide: bool = _static(default=False)  # whether it runs on a GPU or TPU
-    _unbudgeted: bool = _static(default=False)  # whether the host runs it, with no max_evals
-    _block: int = _static(default=1)  # the points whose derivatives the host engine takes in one call
+    wide: bool = _static(default=False)  # whether it runs on a GPU or TPU
+    plain: bool = _static(default=False)  # whether the host runs it, under no transformation
+    budget: int | None = _static(default=None)  # max_evals, if it is given and known here
+    block: int = _static(default=1)  # the points whose derivatives the host engine takes in one call
 
     @staticmethod
     def of(
@@ -75,53 +76,60 @@ class Objective:
         fun, has_aux = with_constraints(fun, as_constraints(constraints), False, layout.dtype)
         model, data = make_model(fun, layout, args, has_aux, stochastic=False)
         box = jax.tree.map(jnp.asarray, box).closed()
-        return Objective(box, data, None, -jnp.inf, model, _wide=on_accelerator(data))
+        return Objective(box, data, None, -jnp.inf, model, wide=on_accelerator(data))
 
     @property
     def n(self) -> int:
-        return self._model.layout.size
+        return self.model.layout.size
 
     @property
     def dtype(self) -> Any:
-        return self._model.layout.dtype
+        return self.model.layout.dtype
 
     @property
     def stochastic(self) -> bool:
-        return self._model.stochastic
+        return self.model.stochastic
 
     @property
     def evals_per_gradient(self) -> int:
         """What one point of `values_and_grads` adds to nfev: 1, or more with finite differences."""
-        return 2 * self.n + 1 if self._model.differences else 1
+        return self.model.evals_per_gradient
 
     def unflatten(self, x: jax.Array) -> PyTree:
         """Flat points in the user's structure."""
-        return self._model.layout.unflatten(x)
+        return self.model.layout.unflatten(x)
 
     @property
     def constrained(self) -> bool:
-        return self._model.constrained
+        return self.model.constrained
 
     @property
-    def _xp(self) -> Any:
+    def xp(self) -> Any:
         """NumPy under the host engine, and else jax.numpy."""
         return self.box.xp
 
     @property
-    def _has_errors(self) -> bool:
+    def has_errors(self) -> bool:
         """Whether it is a fit whose Jacobian forward mode, or differences, can give."""
-        model = self._model
+        model = self.model
         return model.parts.squares is not None and (
-            model.differences or model.forward(self.box.lower, self._data, self._noise)
+            model.differences or model.forward(self.box.lower, self.data, self.noise)
         )
 
     def new_tally(self) -> Tally:
-        xp, x = self._xp, self.box.lower if self.box.guess is None else self.box.guess
+        xp, x = self.xp, self.box.lower if self.box.guess is None else self.box.guess
         inf, zero = xp.full((), np.inf, self.dtype), xp.zeros((), np.int32)
-        aux = jax.tree.map(lambda s: xp.zeros(s.shape, s.dtype), self._model.aux)
+        aux = jax.tree.map(lambda s: xp.zeros(s.shape, s.dtype), self.model.aux)
         if self.constrained:
-            aux = Standing(aux, xp.full(1 + self._model.rows, inf), inf)
+            aux = Standing(aux, xp.full(1 + self.model.rows, inf), inf)
         return Tally(x, inf, aux, zero, zero, zero)
+
+    @property
+    def guesses(self) -> Array:
+        """(k, n): `x0`, and then the rows of `starts`. A row that is to be ignored is NaN."""
+        box = self.box
+        rows = [self.xp.zeros((0, self.n), self.dtype) if box.guess is None else box.guess[None]]
+        return self.xp.concatenate(rows if box.starts is None else [*rows, box.starts])
 
     def starts(self, fractions: Array) -> Array:
         """Starts from (m, n) points of the unit cube. The user's guess replaces the first."""
@@ -138,34 +146,34 @@ class Objective:
 
     def values_and_grads(self, tally: Tally, points: Array) -> tuple[Tally, Array, Array]:
         """The values and gradients at (m, n) points. An infeasible one gets its worst violation's."""
-        return self._with_gradients(tally, self._inside(points))
+        return self.with_gradients(tally, self._inside(points))
 
     # The methods below are for jaxfr's own solvers, whose points are already inside the box.
 
-    def _with_gradients(self, tally: Tally, points: Array) -> tuple[Tally, Array, Array]:
+    def with_gradients(self, tally: Tally, points: Array) -> tuple[Tally, Array, Array]:
         if not self.constrained:
             return self._cleaned(points, *self._evaluate(pointwise.gradient, tally, points))
-        tally, scores, (_, jacobian, limits) = self._linearised(tally, points)
-        xp, worst = self._xp, (np.arange(len(points)), excess(limits).argmax(-1))
+        tally, scores, (_, jacobian, limits) = self.linearised(tally, points)
+        xp, worst = self.xp, (np.arange(len(points)), excess(limits).argmax(-1))
         rising = jacobian[:, 1:][worst]
         outwards = xp.where((limits.values > limits.upper)[worst][:, None], rising, -rising)
         grads = xp.where(xp.isfinite(feasible_only(scores))[:, None], jacobian[:, 0], outwards)
         return tally, scores, xp.where(xp.isfinite(scores)[:, None], grads, 0)
 
-    def _with_errors(
+    def with_errors(
         self,
         tally: Tally,
         points: Array,
         digest: Callable[[pointwise.Errors], Any],
         columns_only: bool = False,
     ) -> tuple[Tally, Array, Any]:
-        """The values, and what `digest` makes of each chunk's errors, if it `_has_errors`.
+        """The values, and what `digest` makes of each chunk's errors, if it `has_errors`.
 
         For a caller that wants the `columns_only`, which a batch may share, a batch computes no values.
         """
         return self._evaluate(pointwise.errors, tally, points, self.n, digest, columns_only)
 
-    def _with_curvatures(self, tally: Tally, points: Array) -> tuple[Tally, Array, Array, Array]:
+    def with_curvatures(self, tally: Tally, points: Array) -> tuple[Tally, Array, Array, Array]:
         """The values, the gradients, and the Gauss-Newton Hessians 2·JᵀWJ."""
 
         def products(errors: pointwise.Errors) -> tuple[Array, Array]:
@@ -174,18 +182,28 @@ class Objective:
             both = matvec(columns, values if pull is None else pull), gram(weighted, columns)
             return (2 * both[0]).astype(self.dtype), (2 * both[1]).astype(self.dtype)
 
-        tally, values, (grads, curvatures) = self._with_errors(tally, points, products)
+        tally, values, (grads, curvatures) = self.with_errors(tally, points, products)
         return *self._cleaned(points, tally, values, grads), curvatures
 
-    def _linearised(self, tally: Tally, points: Array) -> tuple[Tally, Array, pointwise.Linear]:
+    def linearised(self, tally: Tally, points: Array) -> tuple[Tally, Array, pointwise.Linear]:
         """The scores, and the value and constraints to first order, if it is `constrained`."""
         tally, scores, found = self._evaluate(
-            pointwise.linear, tally, points, min(self.n, 1 + self._model.rows)
+            pointwise.linear, tally, points, min(self.n, 1 + self.model.rows)
         )
-        if possibly(~self._xp.isfinite(found.jacobian)):
+        if possibly(~self.xp.isfinite(found.jacobian)):
             tally = self._cleaned(points, tally, found.outputs.sum(1), found.jacobian.sum(1))[0]
             found = found._replace(jacobian=finite_slopes(found.jacobian))
         return tally, scores, found
+
+    def at(self, at_point: Callable[..., Any], x: Array, copies: int = 1) -> Any:
+        """`at_point(model, box, data, key, x)`, which is written in JAX. The caller counts its evaluations.
+
+        The host compiles it for so many `copies` of x, unless it has already.
+        """
+        call = self.model, self.box, self.data, self.noise
+        if self.xp is not np:
+            return at_point(*call, x)
+        return take(host.in_blocks(at_point, *call, np.broadcast_to(x, (copies, self.n)), copies), 0)
 
     def map(
         self,
@@ -217,12 +235,12 @@ class Objective:
         columns_only: bool = False,
     ) -> tuple[Tally, Array, Any]:
         """Apply a function of `pointwise`, which holds `passes` copies of fun's arrays, at each point."""
-        call, is_value = (self._model, self.box, self._data, self._noise), at_point is pointwise.value
-        nfev, njev = (1, 0) if is_value else (self.evals_per_gradient, int(not self._model.differences))
+        call, is_value = (self.model, self.box, self.data, self.noise), at_point is pointwise.value
+        nfev, njev = (1, 0) if is_value else (self.evals_per_gradient, int(not self.model.differences))
 
         def block(tally: Tally, points: Array) -> tuple[Tally, Any]:
-            if self._xp is np:
-                found = host.in_blocks(at_point, *call, points, VALUES_BLOCK if is_value else self._block)
+            if self.xp is np:
+                found = host.in_blocks(at_point, *call, points, VALUES_BLOCK if is_value else self.block)
             else:
                 found = jax.vmap(lambda x: at_point(*call, x))(points)
             seen, scores = found.nearby or (
@@ -238,24 +256,24 @@ class Objective:
     def _run(
         self, block: Block, tally: Tally, rows: PyTree, width: int, passes: int = 1
     ) -> tuple[Tally, PyTree]:
-        chunked = in_chunks(self._xp, block, max(self._at_once(passes) // width, 1))
+        chunked = in_chunks(self.xp, block, max(self.at_once(passes) // width, 1))
         return on_devices(chunked, self._axes)(tally, rows)
 
-    def _at_once(self, passes: int) -> int:
+    def at_once(self, passes: int) -> int:
         """The most points in one chunk."""
-        room = WIDE_ELEMENTS if self._wide else CPU_ELEMENTS
-        return self._chunk_size or room // (passes * self._model.footprint)
+        room = WIDE_ELEMENTS if self.wide else CPU_ELEMENTS
+        return self._chunk_size or room // (passes * self.model.footprint)
 
     def _inside(self, points: Array) -> Array:
         if np.shape(points)[1:] != (self.n,):
             chex.assert_shape(points, (None, self.n))
-        return self.box.rounded(self.box.clip(self._xp.asarray(points, self.dtype)))
+        return self.box.rounded(self.box.clip(self.xp.asarray(points, self.dtype)))
 
     def _cleaned(
         self, points: Array, tally: Tally, values: Array, grads: Array
     ) -> tuple[Tally, Array, Array]:
         """Count the gradients that are not finite, and make them so. One on a bound is no fault of fun's."""
-        xp, box = self._xp, self.box
+        xp, box = self.xp, self.box
         has_value, broken = xp.isfinite(values)[:, None], ~xp.isfinite(grads)
         if not possibly(broken | ~has_value):
             return tally, values, grads

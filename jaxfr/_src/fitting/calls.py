@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxfr._src.engine.tracing import Trace, trace, values_inside
 from jaxfr._src.engine.untraceable import called, traced_or_called_back
+from jaxfr._src.fitting.epilogue import ErrorBars
 from jaxfr._src.fitting.losses import LOSSES, ROBUST, poisson_deviance, sum_of_squares
 from jaxfr._src.fitting.names import named, positional_names
 from jaxfr._src.fitting.observations import Observations, observe
@@ -60,8 +61,8 @@ def least_squares(
         return total, Parts(aux, found)
 
     fun = jax.tree_util.Partial(squares, residual, 1.0 * f_scale)
-    level = _level(confidence, loss)
-    result = minimize_with(checks, fun, lower, upper, has_aux=True, confidence=level, **as_minimize)
+    errors = ErrorBars(_level(confidence, loss))
+    result = minimize_with(checks, errors, fun, lower, upper, has_aux=True, **as_minimize)
     return named(result, lower, upper, as_minimize.get("x0"))
 
 
@@ -103,8 +104,8 @@ def likelihood_fit(
         return terms.sum(), Parts(aux, observations=jnp.zeros((len(terms) if len(terms) > 1 else 0, 0)))
 
     fun = jax.tree_util.Partial(total, nll)
-    level = _level(confidence)
-    result = minimize_with(Checks(), fun, lower, upper, has_aux=True, confidence=level, **as_minimize)
+    errors = ErrorBars(_level(confidence))
+    result = minimize_with(Checks(), errors, fun, lower, upper, has_aux=True, **as_minimize)
     return named(result, lower, upper, as_minimize.get("x0"))
 
 
@@ -213,8 +214,8 @@ def curve_fit(
             "xdata has gaps, on which the model's values at other points depend. Remove those points from "
             "xdata and ydata, or fill the gaps and put them in ydata.",
         )
-    level = _level(confidence, loss)
-    result = minimize_with(checks, fun, lower, upper, has_aux=True, confidence=level, **as_minimize)
+    errors = ErrorBars(_level(confidence, loss))
+    result = minimize_with(checks, errors, fun, lower, upper, has_aux=True, **as_minimize)
     return named(result, lower, upper, as_minimize.get("x0"), model=model, positional=names)
 
 

@@ -84,7 +84,7 @@ def with_intervals(
 
     `bounds` are the user's, and may be infinite. Nothing here has a derivative.
     """
-    xp, n, box = objective._xp, objective.n, objective.box
+    xp, n, box = objective.xp, objective.n, objective.box
     threshold, variances = _threshold(confidence, noise), xp.diag(cov)
     has_error = (variances > 0) & (variances < np.inf)
     widths = finite_or(xp.where(has_error, xp.sqrt(variances * (threshold / noise.variance)), np.inf), 0)
@@ -92,7 +92,7 @@ def with_intervals(
     zoomed = box.with_scale(xp.where(widths > 0, xp.minimum(widths / FIRST_STEP, box.scale), box.scale))
 
     # Spare lanes fill the host's last block, so that it can use the function that the search compiled.
-    lane = np.arange(2 * n + -2 * n % objective._block) % (2 * n)
+    lane = np.arange(2 * n + -2 * n % objective.block) % (2 * n)
     index, sign = lane // 2, (2 * (lane % 2) - 1).astype(x.dtype)
     room = xp.where(sign < 0, (x - box.lower)[index], (box.upper - x)[index])
     profiles = _Profiles(
@@ -146,7 +146,7 @@ class _Profiles:
 
     def follow(self, slope: Array, budget: Array) -> tuple[Tally, _Walk]:
         """A lane begins its next refit as soon as it ends one. One that has found its end idles."""
-        objective, xp, count = self.objective, self.objective._xp, len(self.index)
+        objective, xp, count = self.objective, self.objective.xp, len(self.index)
         descent, zero = descent_for(objective, "quasi-newton"), xp.zeros_like(self.room)
         best = _Point(zero, zero, xp.broadcast_to(self.x, slope.shape))
         walk = _Walk(
@@ -188,7 +188,7 @@ class _Profiles:
 
     def _advanced(self, walk: _Walk, lanes: Lanes) -> _Walk:
         """Take note of the refits, and choose where the next ones are."""
-        xp, eps, last = self.objective._xp, np.finfo(self.x.dtype).eps, walk.last
+        xp, eps, last = self.objective.xp, np.finfo(self.x.dtype).eps, walk.last
         values = feasible_only(lanes.value) if self.objective.constrained else lanes.value
         rise = xp.maximum(values - self.fun, 0)
         new = _Point(walk.distance, xp.sqrt(rise) / xp.sqrt(self.threshold), lanes.x)

@@ -50,7 +50,7 @@ def generation(
     objective: Objective, tally: Tally, strategy: Strategy, leader: Array, key: Array
 ) -> tuple[Tally, Strategy, Points]:
     """Sample the Gaussian, and move it towards its better points. Returns too the best of them."""
-    box, xp, n = objective.box, objective._xp, objective.n
+    box, xp, n = objective.box, objective.xp, objective.n
     u = uniforms(key, OFFSPRING + 1, objective)
     local = u[0, -1] < 0.5
     mean, size = select(local, (box.share(leader), NEAR ** (1 + u[0, -2])), (u[0, :n], u.dtype.type(WIDE)))

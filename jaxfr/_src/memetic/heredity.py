@@ -36,7 +36,7 @@ class Heredity(NamedTuple):
 
     @staticmethod
     def begin(objective: Objective, lanes: int) -> "Heredity":
-        xp, x = objective._xp, objective.box.lower
+        xp, x = objective.xp, objective.box.lower
         zero, none = xp.zeros((), np.int32), xp.zeros(lanes, np.int32)
         epoch = Epoch(zero, zero + first_size(lanes), zero, zero)
         credit = Credit.even(xp, len(moves_for(objective)), x.dtype)
@@ -121,7 +121,7 @@ def inherit(
     rounds: Rounds, heredity: Heredity, search: Search, population: Points, lanes: Lanes, improved: Array
 ) -> tuple[Heredity, Search, Points]:
     """Offer the population the minima of the `lanes` that are done, and credit the moves that made them."""
-    box, xp = rounds.objective.box, rounds.objective._xp
+    box, xp = rounds.objective.box, rounds.objective.xp
     children, lead = Points(lanes.x, xp.where(lanes.done, lanes.value, np.inf)), population.value.min()
     move = xp.where(lanes.done & (heredity.threshold(population) < np.inf), heredity.move, NO_MOVE)
     population, novel = challenge(box, population, children, heredity.parent)

@@ -75,7 +75,7 @@ def probe(
     keys: Array,
 ) -> tuple[Tally, Probes, Finds]:
     """Run the probe that `runs` marks, if any."""
-    xp, leader, record = objective._xp, population.best(), tally.fun
+    xp, leader, record = objective.xp, population.best(), tally.fun
 
     def evolve(carry: Any) -> Any:
         def one(carry: Any, key: Array) -> tuple[Any, Points]:
@@ -117,7 +117,7 @@ def scan(objective: Objective, tally: Tally, leader: Points, u: Array) -> tuple[
     A parabola through each dip's three points tells its depth, so that it can be set against a minimum.
     If no dip seems lower than the leader, the one that comes nearest is tried, since its depth is a guess.
     """
-    box, xp, n, index = objective.box, objective._xp, objective.n, np.arange(SCANNED, dtype=np.int32)
+    box, xp, n, index = objective.box, objective.xp, objective.n, np.arange(SCANNED, dtype=np.int32)
     length = xp.where(u[-3] < 0.25, SCANNED, SCANNED // LINES).astype(np.int32)
     span = xp.where(u[-3] < 0.5, 1, ZOOM ** -u[-4] / 2)
     edge, pitch = clip(box.share(leader.x) - span / 2, 0, 1 - span), span / length.astype(u.dtype)
@@ -147,7 +147,7 @@ def sweep(objective: Objective, tally: Tally, u: Array) -> tuple[Tally, Array]:
     Each starts from its own random cell and wraps round. The running sum of ∂f/∂xᵢ is then f's
     profile along xᵢ: exact where f is a sum of terms in one coordinate each, and else blurred.
     """
-    xp, cells = objective._xp, _cells(objective)
+    xp, cells = objective.xp, _cells(objective)
     first, within = xp.divmod(u[: objective.n] * cells, 1)
     first, index = first.astype(np.int32), np.arange(cells, dtype=np.int32)[:, None]
     points = objective.box.at((((first + index) % cells).astype(u.dtype) + within) / cells)

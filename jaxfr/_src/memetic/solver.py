@@ -17,7 +17,7 @@ from jaxfr._src.scan import solver as scan
 from jaxfr._src.search.minima import Points
 from jaxfr._src.search.rounds import Rounds, Search
 from jaxfr._src.settings import Settings, traced
-from jaxfr._src.solver import State
+from jaxfr._src.solver import State, written_by
 
 TICKS = 10  # in a round. The first rounds have 1, 2, 4 and 8, so that a tiny budget still buys something
 CPU_LANES, CPU_LANES_LARGE = 8, 4  # enough to hide the cost of launching a kernel, for small and large n
@@ -49,6 +49,10 @@ class Memetic(Settings):
     tolerance: float = traced(0.0)
     keep: int = 8
 
+    @property
+    def portable(self) -> bool:
+        return written_by(Memetic, self)
+
     def __post_init__(self) -> None:
         self._check_rate("patience")
         self._check_rate("tolerance")
@@ -59,7 +63,7 @@ class Memetic(Settings):
 
     def evals(self, objective: Objective, state: State | None) -> int | Array:
         if state is None:
-            return self._width(objective) * objective.evals_per_gradient
+            return self.width(objective) * objective.evals_per_gradient
         if scan.suits(objective):
             return self._scanning(objective).evals(state)
         search, heredity = state.private
@@ -68,7 +72,7 @@ class Memetic(Settings):
         return descending + fresh.evals(objective, search, heredity) + probing
 
     def init(self, objective: Objective, key: Array) -> State:
-        rounds, lanes = Rounds(objective, self.direction), self._width(objective)
+        rounds, lanes = Rounds(objective, self.direction), self.width(objective)
         population = Points.empty(GROWTH * first_size(lanes), objective.box.lower)
         if scan.suits(objective):
             return self._scanning(objective).init(lanes, self.keep, population)
@@ -107,30 +111,33 @@ class Memetic(Settings):
         if self._widens(objective, search, heredity):
             search, heredity = rounds.widened(search, HOST_LANES), heredity.widened(HOST_LANES)
         state = rounds.state(tally, search, population, (search, heredity), enough)
-        return state._replace(
-            confirmations=objective._xp.maximum(search.evidence.hits, 1) + heredity.agreeing
-        )
+        return state._replace(confirmations=objective.xp.maximum(search.evidence.hits, 1) + heredity.agreeing)
 
-    def _width(self, objective: Objective) -> int:
+    def width(self, objective: Objective) -> int:
         if self.lanes is not None:
             return self.lanes
-        if objective._wide:
+        if objective.wide:
             lanes = min(WIDE_LANES, max(WIDE_NUMBERS // objective.n, CPU_LANES_LARGE))
         else:
             lanes = CPU_LANES if objective.n <= SMALL else CPU_LANES_LARGE
         return -(-lanes // objective.devices) * objective.devices
 
     def _scanning(self, objective: Objective) -> scan.Scanning:
-        objective = dataclasses.replace(objective, _block=self._width(objective))
+        objective = dataclasses.replace(objective, block=self.width(objective))
         return scan.Scanning(Rounds(objective, self.direction, self.tolerance), self.patience)
 
     def _in_blocks(self, objective: Objective, search: Search) -> Objective:
         """The host compiles fun again for a widened search, unless the result's end will need that form."""
-        spare = not objective.constrained and not objective._model.is_fit
-        return dataclasses.replace(objective, _block=len(search.job) if spare else self._width(objective))
+        spare = not objective.constrained and not objective.model.is_fit
+        return dataclasses.replace(objective, block=len(search.job) if spare else self.width(objective))
 
     def _widens(self, objective: Objective, search: Search, heredity: Heredity) -> bool:
-        cheap = objective._unbudgeted and not objective._model.on_host and objective.n <= WIDEN_UP_TO
+        cheap = (
+            objective.plain
+            and objective.budget is None
+            and not objective.model.on_host
+            and objective.n <= WIDEN_UP_TO
+        )
         narrow = self.lanes is None and len(search.job) < HOST_LANES
         return cheap and narrow and heredity.round >= WIDEN_AFTER and not heredity.opening
 

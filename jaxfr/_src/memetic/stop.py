@@ -17,7 +17,7 @@ DISSENTING = 12  # or this many must find nothing lower
 
 
 def weight(objective: Objective, search: Search, heredity: Heredity) -> Array:
-    xp, evidence, n = objective._xp, search.evidence, objective.n
+    xp, evidence, n = objective.xp, search.evidence, objective.n
     hits, agreeing = min(max(n**2 // HITS_PER, FEWEST_HITS), MOST_HITS), AGREEING_SMALL
     if n > SMALL:
         hits, agreeing = HITS_LARGE, AGREEING_LARGE

@@ -24,6 +24,8 @@ class Box(NamedTuple):
     upper: Array
     guess: Array | None
     integer: Any = None  # which coordinates take whole numbers only, if any do
+    periodic: Any = None  # which wrap round their range, if any may
+    starts: Any = None  # (k, n): more guesses, of which a row of NaN is to be ignored
 
     @property
     def xp(self) -> Any:
@@ -83,6 +85,12 @@ class Box(NamedTuple):
         logs = xp.log(abs(upper)) - xp.log(abs(lower))
         return xp.where(((lower > 0) | (upper < 0)) & (abs(logs) > math.log(DECADES)), logs, 0)
 
+    def apart(self, a: Array, b: Array) -> Array:
+        """a − b, by the shorter way round where a coordinate wraps."""
+        if self.periodic is None or not possibly(self.periodic):
+            return a - b
+        return a - b - self.xp.where(self.periodic, self.unit * self.xp.round((a - b) / self.unit), 0)
+
     def distance(self, a: Array, b: Array) -> Array:
         """The largest difference between points, as a share of its coordinate's range."""
         return (abs(a - b) / self.unit).max(-1)
@@ -113,7 +121,7 @@ class Box(NamedTuple):
         return (abs(x) == _far(x.dtype)).any() & (self.guess is not None)
 
     def is_valid(self) -> Array:
-        return ~self.xp.stack(list(_faults(self.xp, *self).values())).any()
+        return ~self.xp.stack(list(_faults(self.xp, *self[:4]).values())).any()
 
     def with_scale(self, scale: Array) -> "Box":
         """The same bounds, in which a descent measures its steps in other units than the ranges."""
@@ -123,14 +131,14 @@ class Box(NamedTuple):
 
     def closed(self) -> "Box":
         """The box that solvers work in: open sides become far walls, and the guess is inside."""
-        xp, (lower, upper, guess, integer) = self.xp, self
+        xp, (lower, upper, guess, integer, periodic, starts) = self.xp, self
         if integer is not None:
             lower, upper = xp.where(integer, xp.ceil(lower), lower), xp.where(integer, xp.floor(upper), upper)
         if guess is not None:
             far = _far(lower.dtype)
             lower, upper = xp.where(lower == -np.inf, -far, lower), xp.where(upper == np.inf, far, upper)
             guess = self.rounded(Box(lower, upper, None).clip(guess))
-        return (_OnHost if xp is np else Box)(lower, upper, guess, integer)
+        return (_OnHost if xp is np else Box)(lower, upper, guess, integer, periodic, starts)
 
 
 class _Rescaled(Box):
@@ -173,7 +181,12 @@ def _faults(xp: Any, lower: Any, upper: Any, guess: Any, integer: Any) -> dict[s
 
 
 def make_box(
-    lower: PyTree, upper: PyTree, x0: PyTree | None, integrality: PyTree = None
+    lower: PyTree,
+    upper: PyTree,
+    x0: PyTree | None,
+    integrality: PyTree = None,
+    periodic: PyTree = None,
+    starts: PyTree = None,
 ) -> tuple[Layout, Box]:
     """Flatten the user's bounds and guess, and refuse bad ones if they are concrete."""
     if upper is None:

@@ -16,11 +16,11 @@ from jaxfr._src.memetic.solver import Memetic, with_population
 from jaxfr._src.problem.feasibility import Standing
 from jaxfr._src.problem.layout import as_rows, flat_numbers
 from jaxfr._src.run.identity import PLAIN, describe, gives_values
-from jaxfr._src.run.loop import PORTABLE, Call, Inputs, Loop, Run
+from jaxfr._src.run.loop import Call, Inputs, Loop, Run
 from jaxfr._src.run.processes import from_everyone, is_leader, on_every_device
 from jaxfr._src.search.minima import Points
 from jaxfr._src.settings import is_rate
-from jaxfr._src.solver import State, Status
+from jaxfr._src.solver import State, Status, trait
 from jaxfr._src.trees import PyTree
 
 SAVE_SECONDS = 0.5
@@ -38,7 +38,7 @@ class Checkpoint:
         solver = loop.solver(inputs)
         sizes = (
             {name: value for name, value in vars(solver).items() if not is_rate(value)}
-            if type(solver) in PORTABLE
+            if trait(solver, "portable")
             else None
         )
         self._notes: dict[str, Any] = describe(loop, inputs) | {"sizes": sizes}

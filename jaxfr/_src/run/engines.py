@@ -1,18 +1,15 @@
 """Which engine runs a call, and the host's way to run one: in NumPy, with only fun compiled."""
 
 import math
-from typing import Any, cast
 
 import jax
 import numpy as np
 
-from jaxfr._src.descent.choice import takes_jacobians
-from jaxfr._src.engine.host import COMMON_BLOCK
 from jaxfr._src.io.result import Result
-from jaxfr._src.run.finish import finish_on_host
-from jaxfr._src.run.loop import MOST_EVALS, PORTABLE, Call, Ending, Inputs, Loop, Run
+from jaxfr._src.run.finish import finish, in_jax
+from jaxfr._src.run.loop import MOST_EVALS, Call, Ending, Inputs, Loop, Run
 from jaxfr._src.run.program import Advance, program_for
-from jaxfr._src.solver import Solver
+from jaxfr._src.solver import Solver, trait
 
 ENGINES = ("auto", "host", "xla")
 # "auto" hands a run to XLA once the host has spent about what compiling costs: after this many rounds, or
@@ -27,7 +24,7 @@ def runs_on_host(engine: str, loop: Loop, solver: Solver, traced: bool) -> bool:
     obstacles = {
         "under jit, vmap, grad, scan or jaxfr.map, where the run is traced": traced,
         "with a mesh, over which only a compiled program can be spread": loop.mesh is not None,
-        f"with {type(solver).__name__}, which is written in JAX alone": type(solver) not in PORTABLE,
+        f"with {type(solver).__name__}, which is written in JAX alone": not trait(solver, "portable"),
     }
     obstacle = next((words for words, applies in obstacles.items() if applies), None)
     if engine == "host" and obstacle:
@@ -64,14 +61,8 @@ class Host:
         return self._advance if run.nit < self._handover else program_for(self.loop).stage(inputs, run)
 
     def finish(self, inputs: Inputs, ending: Ending) -> Result:
-        """A few more Jacobians cost less than a compilation, if the budget has room for them."""
-        model, objective = self.loop.model, self._call.objective
-        lanes = cast(Any, self._call.solver)._width(objective)
-        cheap = (
-            takes_jacobians(objective) and lanes <= COMMON_BLOCK and not (model.constrained or model.on_host)
-        )
-        fits = lanes <= min(objective._at_once(objective.n), inputs.max_evals - ending.result.nfev)
-        return finish_on_host(self.loop, inputs, ending, lanes if cheap and fits else 0)
+        with np.errstate(all="ignore"):
+            return in_jax(finish(self.loop, inputs, jax.tree.map(np.asarray, ending)))
 
     def _advance(self, run: Run, until: int) -> tuple[Run, Result]:
         with np.errstate(all="ignore"):  # the search counts on inf and NaN, as it does under XLA

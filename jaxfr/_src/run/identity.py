@@ -9,6 +9,7 @@ import numpy as np
 from jaxfr._src.engine.fingerprint import digest, fingerprint
 from jaxfr._src.problem.data import as_array
 from jaxfr._src.run.loop import Inputs, Loop
+from jaxfr._src.solver import trait
 from jaxfr._src.trees import PyTree, is_key, is_numeric
 
 ROUNDING_POWER = 0.75  # two codes for one function agree to eps to this power: three digits in four
@@ -39,7 +40,7 @@ def describe(loop: Loop, inputs: Inputs) -> dict[str, Any]:
         },
         # What a host callback computes is not in the code, so such a function is always probed.
         "function": None if code.calls_back else code.digest(model.jaxpr.consts, inputs.data[0]),
-        "solver": [type(solver).__name__, 1],
+        "solver": [type(solver).__name__, trait(solver, "version")],
         "rates": digest(inputs.rates),
     }
 

@@ -14,24 +14,15 @@ from jaxfr._src.engine.keys import folded, typed_key
 from jaxfr._src.engine.model import Data, Model
 from jaxfr._src.engine.objective import Objective
 from jaxfr._src.engine.tally import Tally
-from jaxfr._src.fitting.hessian import Mode, evals_by_differences
-from jaxfr._src.fitting.profiles import TYPICAL_TICKS
 from jaxfr._src.io.result import History, Minima, Result
-from jaxfr._src.memetic.solver import Memetic
 from jaxfr._src.problem.box import Box
 from jaxfr._src.problem.causes import Cause
 from jaxfr._src.problem.feasibility import feasible_only
-from jaxfr._src.search.local import Local
-from jaxfr._src.search.multistart import Multistart
-from jaxfr._src.solver import Solver, State, Status
-from jaxfr._src.trees import combine
+from jaxfr._src.run.epilogue import Epilogue
+from jaxfr._src.solver import Solver, State, Status, trait
+from jaxfr._src.trees import combine, is_traced
 
 MOST_EVALS = 2**31 - 1  # counts are int32
-PORTABLE = (
-    Memetic,
-    Multistart,
-    Local,
-)  # the solvers that are written for both engines; a subclass may not be
 
 
 class Inputs(NamedTuple):
@@ -70,25 +61,13 @@ class Loop:
     chunk_size: int | None
     mesh: Mesh | None
     wide: bool = False  # whether it runs on a GPU or TPU
-    confidence: float | None = None  # of a fit's intervals
-    hessian: Mode | None = None  # how a likelihood's is found, if not by differences
+    epilogue: Epilogue = Epilogue()
 
-    @property
-    def final_derivatives(self) -> int:
-        """Those at the best point that give multipliers and uncertainties."""
-        return self.model.constrained + (self.model.parts.squares is not None or self.hessian is not None)
-
-    @property
-    def final_evals(self) -> int:
-        """The evaluations that they take, with those of a Hessian by differences, and a probe's."""
-        model, n = self.model, self.model.layout.size
-        second = evals_by_differences(n) if model.parts.observations is not None and not self.hessian else 0
-        return (2 * n + 1 if model.differences else 1) * self.final_derivatives + second + model.probed
-
-    @property
-    def reserve(self) -> int:
-        """What the budget must hold beyond a solver's next step."""
-        return self.final_evals + self.model.stochastic
+    def reserve(self, objective: Objective) -> int:
+        """What the budget must hold beyond a solver's next step: a new draw, a probe, and the run's end."""
+        model = self.model
+        multipliers = model.constrained * model.evals_per_gradient
+        return model.stochastic + model.probed + multipliers + self.epilogue.evals(objective)
 
     def solver(self, inputs: Inputs) -> Solver:
         def cast(rate: Any) -> Any:
@@ -104,8 +83,21 @@ class Loop:
     def objective(self, inputs: Inputs, draw: Any = 0) -> Objective:
         axes, devices = (tuple(self.mesh.axis_names), self.mesh.size) if self.mesh else ((), 1)
         call = inputs.box.closed(), inputs.data, self.noise(inputs, draw), inputs.target
-        unbudgeted = inputs.box.xp is np and bool(inputs.max_evals == MOST_EVALS)
-        return Objective(*call, self.model, self.chunk_size, axes, devices, self.wide, unbudgeted)
+        objective = Objective(*call, self.model, self.chunk_size, axes, devices, self.wide)
+        if inputs.box.xp is np:
+            budget = None if inputs.max_evals == MOST_EVALS else int(inputs.max_evals)
+            objective = dataclasses.replace(objective, plain=True, budget=budget)
+        return dataclasses.replace(objective, block=trait(self.solver(inputs), "width")(objective))
+
+    def sizing(self, inputs: Inputs) -> Objective:
+        """An objective that is never evaluated, by which a solver can choose its sizes at no cost."""
+        known = not is_traced(inputs.max_evals) and inputs.max_evals < MOST_EVALS
+        return Objective(
+            *(inputs.box, inputs.data, None, inputs.target, self.model, self.chunk_size),
+            devices=self.mesh.size if self.mesh else 1,
+            wide=self.wide,
+            budget=int(inputs.max_evals) if known else None,
+        )
 
     def bound(self, method: Callable[..., Any]) -> Callable[..., Any]:
         """A method of `Call` as a function of the inputs and its arguments.
@@ -128,6 +120,7 @@ class Call:
     def __init__(self, loop: Loop, inputs: Inputs) -> None:
         self.loop, self.inputs, self.xp = loop, inputs, inputs.box.xp
         self.solver, self.objective = loop.solver(inputs), loop.objective(inputs)
+        self.reserve = loop.reserve(self.objective)
         # Why the run cannot start, if it cannot. A bad box comes first, since other checks count on it.
         cause = self.xp.where(self.xp.isnan(inputs.target), np.int32(Cause.NAN_TARGET), inputs.cause)
         self.cause = self.xp.where(inputs.box.is_valid(), cause, np.int32(Cause.BAD_BOX))
@@ -198,26 +191,26 @@ class Call:
             against_wall=found & (False if state.against_wall is None else state.against_wall),
             violation=violation,
             differences=xp.ones((), bool) if self.loop.model.differences else None,
-            local=xp.ones((), bool) if isinstance(self.solver, Local) else None,
+            local=xp.ones((), bool) if trait(self.solver, "local") else None,
             unscanned=None if state.unscanned is None else unflatten(state.unscanned),
             cause=xp.where(never_ran, np.int32(Cause.SMALL_BUDGET), self.cause),
         )
         return Ending(result, run.draw)
 
     def _key(self, step: Any) -> Array:
-        if type(self.solver) in PORTABLE:
+        if trait(self.solver, "portable"):
             return folded(self.inputs.key, step)
         return jax.random.fold_in(typed_key(self.inputs.key), step)
 
     def _under(self, draw: Array) -> Objective:
         if not self.loop.model.stochastic:
             return self.objective
-        return dataclasses.replace(self.objective, _noise=self.loop.noise(self.inputs, draw))
+        return dataclasses.replace(self.objective, noise=self.loop.noise(self.inputs, draw))
 
     def _redrawn(self, tally: Tally, draw: Array) -> tuple[Tally, Array]:
         """Take new noise, and make the best point earn its place under it."""
         tally, objective = tally._replace(fun=self.xp.full_like(tally.fun, np.inf)), self._under(draw + 1)
-        evaluate = objective._linearised if objective.constrained else objective.values
+        evaluate = objective.linearised if objective.constrained else objective.values
         return evaluate(tally, tally.x[None])[0], draw + 1
 
     def _settled(self, state: State) -> State:
@@ -230,10 +223,9 @@ class Call:
     def _status(self, run: Run) -> Array:
         xp, state = self.xp, run.state
         left = self.inputs.max_evals - state.tally.nfev
-        if self.loop.confidence is not None:  # once it has begun, the search leaves the intervals their share
-            wanted = min(2 * self.objective.n * TYPICAL_TICKS * self.objective.evals_per_gradient, MOST_EVALS)
+        if wanted := min(self.loop.epilogue.wants(self.objective), MOST_EVALS):
             left = left - xp.minimum(self.inputs.max_evals // 2, wanted) * (run.nit > 0)
-        spent = self.next_evals(run) + self.loop.reserve > left
+        spent = self.next_evals(run) + self.reserve > left
         status = xp.where(spent & (state.status == Status.RUNNING), np.int32(Status.MAX_EVALS), state.status)
         return xp.where(self.objective.reached_target(state.tally), np.int32(Status.TARGET), status)
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxfr._src.engine.model import CACHED_FUNCTIONS
 from jaxfr._src.io.result import Result
-from jaxfr._src.run.finish import finisher
+from jaxfr._src.run.finish import finish
 from jaxfr._src.run.loop import MOST_EVALS, Call, Ending, Inputs, Loop, Run
 
 Advance = Callable[[Run, int], tuple[Run, Result]]
@@ -26,6 +26,7 @@ class Program:
         self.seconds_per_step = math.inf  # as last measured; it sizes the first slice of a call
         self.start: Callable[[Inputs], Run] = jax.jit(loop.bound(Call.start))
         self._advance = jax.jit(loop.bound(Call.advance))
+        self._finish = jax.jit(functools.partial(finish, loop))
         self._state_fits = self._step_fits = False
 
     def check_memory(self, inputs: Inputs) -> None:
@@ -43,7 +44,9 @@ class Program:
         return lambda run, until: self._advance(inputs, run, np.int32(min(until, MOST_EVALS)))
 
     def finish(self, inputs: Inputs, ending: Ending) -> Result:
-        return finisher(self.loop)(inputs, ending)
+        if not self.loop.reserve(self.loop.sizing(inputs)):
+            return ending.result
+        return self._finish(inputs, ending)
 
 
 def _bytes(tree: Any) -> int:

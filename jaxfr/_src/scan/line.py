@@ -77,7 +77,7 @@ class Scanner(NamedTuple):
 
     def begin(self, tally: Tally, axis: Array, dips: int, offset: Array) -> tuple[Tally, Line]:
         """Evaluate the knots, and lay the grid. One knot is the centre's own, where the model is alive."""
-        box, xp, dtype = self.objective.box, self.objective._xp, self.centre.dtype
+        box, xp, dtype = self.objective.box, self.objective.xp, self.centre.dtype
         own, free = self._share(axis), box.scale > 0
         knots = xp.sort(xp.append(np.linspace(0, 1, KNOTS - 1, dtype=dtype), own))
         points = self.points(axis, knots)
@@ -86,7 +86,7 @@ class Scanner(NamedTuple):
             errors = weighted(errors, self.roots)
             return sketch(errors.values), Normal.of(errors)
 
-        tally, _, (sketches, normal) = self.objective._with_errors(tally, points, digest)
+        tally, _, (sketches, normal) = self.objective.with_errors(tally, points, digest)
         # The errors move at the speed of the parameter's column, less what the other columns can undo.
         speeds = finite_or(
             xp.where(axis, normal.lengths / xp.sqrt(diagonal(normal.inverse(free))), 0).sum(-1), 0
@@ -110,7 +110,7 @@ class Scanner(NamedTuple):
 
     def at_centre(self, line: Line, shares: Array) -> Array:
         """Which of these shares lie within a point or so of the centre."""
-        xp, own = self.objective._xp, self._share(line.axis)
+        xp, own = self.objective.xp, self._share(line.axis)
         return abs(xp.interp(shares, line.knots, line.counts) - xp.interp(own, line.knots, line.counts)) < 2
 
     def _share(self, axis: Array) -> Array:
@@ -118,7 +118,7 @@ class Scanner(NamedTuple):
 
     def carry_on(self, tally: Tally, line: Line) -> tuple[Tally, Line]:
         """Scan the next stretch of the grid."""
-        xp, dtype, free = self.objective._xp, self.centre.dtype, self.objective.box.scale > 0
+        xp, dtype, free = self.objective.xp, self.centre.dtype, self.objective.box.scale > 0
         index = (line.cursor * BLOCK + np.arange(BLOCKS * BLOCK, dtype=np.int32)).astype(dtype)
         shares = xp.interp(index, line.counts, line.knots).astype(dtype)
         blocks = xp.minimum(line.length - line.cursor, BLOCKS)
@@ -129,7 +129,7 @@ class Scanner(NamedTuple):
         def one(carry: Any) -> Any:
             tally, scores, block = carry
             points = self.points(line.axis, shares.reshape(BLOCKS, BLOCK)[block])
-            tally, _, found = self.objective._with_errors(tally, points, score)
+            tally, _, found = self.objective.with_errors(tally, points, score)
             return tally, put(scores, block, found), block + 1
 
         first = tally, xp.full((BLOCKS, BLOCK), np.inf, dtype), np.int32(0)

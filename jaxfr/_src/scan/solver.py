@@ -62,7 +62,7 @@ class Scanning:
 
     def init(self, lanes: int, keep: int, population: Points) -> State:
         objective, search = self.rounds.objective, self.rounds.begin(lanes, keep)
-        zero = objective._xp.zeros((), np.int32)
+        zero = objective.xp.zeros((), np.int32)
         progress = Progress(zero, zero, Survey.blank(objective.box.lower, _starts(search)))
         return self._state(objective.new_tally(), search, population, progress, enough=False)
 
@@ -77,7 +77,7 @@ class Scanning:
 
     def step(self, state: State, key: Array) -> State:
         rounds, (search, progress) = self.rounds, state.private
-        objective, xp, lanes = rounds.objective, rounds.objective._xp, len(search.job)
+        objective, xp, lanes = rounds.objective, rounds.objective.xp, len(search.job)
         scans, screens = self._due(search, progress)
 
         # Free lanes take random starts. A screen or a scan gives better ones, for which others make way.
@@ -123,7 +123,7 @@ class Scanning:
         return state._replace(unscanned=progress.survey.unscanned)
 
     def _ticks(self, progress: Progress) -> Array:
-        xp = self.rounds.objective._xp
+        xp = self.rounds.objective.xp
         return xp.asarray(FIRST_TICKS)[xp.minimum(progress.round, OPENING)]
 
     def _due(self, search: Search, progress: Progress) -> tuple[Array, Array]:
@@ -143,7 +143,7 @@ class Scanning:
 
     def _reviewed(self, survey: Survey, search: Search) -> Survey:
         """A lower minimum begins the scans again. A pass counts once its last descents have ended."""
-        xp, evidence = self.rounds.objective._xp, search.evidence
+        xp, evidence = self.rounds.objective.xp, search.evidence
         gain = GAIN * self._variance(search) + evidence.zero + self.rounds.tolerance
         lower = evidence.record + gain < survey.record
         busy = (~search.lanes.done & (search.job == BRED)).any()
@@ -157,7 +157,7 @@ class Scanning:
 
     def _variance(self, search: Search) -> Array:
         objective = self.rounds.objective
-        return search.evidence.record / max(objective._model.parts.squares.errors.size - objective.n, 1)
+        return search.evidence.record / max(objective.model.parts.squares.errors.size - objective.n, 1)
 
 
 def _screened(search: Search) -> int:

@@ -31,7 +31,7 @@ class Case(NamedTuple):
 
     def weight(self) -> Array:
         """Either fresh starts agree and leave no doubt, or they support passes of vain scans."""
-        xp = self.objective._xp
+        xp = self.objective.xp
         by_scans = xp.where(self.can_fall, self.survey.passes.astype(self.objective.dtype), np.inf)
         return xp.maximum(xp.where(self.in_doubt, 0, self._agreement(0)), xp.minimum(by_scans, self.support))
 
@@ -49,7 +49,7 @@ class Case(NamedTuple):
 
     @property
     def support(self) -> Array:
-        xp, evidence, dtype = self.objective._xp, self.search.evidence, self.objective.dtype
+        xp, evidence, dtype = self.objective.xp, self.search.evidence, self.objective.dtype
         tries = TRIES if self.objective.n <= PROJECTED_UP_TO else TRIES_UNSCREENED
         by_tries = evidence.tries / xp.where(feasible_only(evidence.record) < np.inf, tries, TRIES_IN_VAIN)
         support = xp.maximum(evidence.weight(SUPPORTING_HITS), by_tries.astype(dtype))
@@ -77,6 +77,6 @@ class Case(NamedTuple):
 
     def _agreement(self, more_hits: Array) -> Array:
         evidence, lanes = self.search.evidence, len(self.search.job)
-        least = self.objective._xp.maximum(HITS_PER_COPY * (evidence.copies - 1), lanes // 2)
+        least = self.objective.xp.maximum(HITS_PER_COPY * (evidence.copies - 1), lanes // 2)
         wanted = max(self.objective.n**2 // HITS_PER, FEWEST_HITS)
         return evidence._replace(hits=evidence.hits + more_hits).weight(wanted, least)

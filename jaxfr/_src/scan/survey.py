@@ -50,9 +50,9 @@ class Survey(NamedTuple):
 
     def evals(self, objective: Objective, starts: int) -> Array:
         """The most that `advance` can take."""
-        xp, line = objective._xp, self.line
+        xp, line = objective.xp, self.line
         blocks = xp.where(self.scanning, xp.minimum(line.length - line.cursor, BLOCKS), BLOCKS)
-        points = COMMON_BLOCK * objective._model.reweighted + KNOTS + blocks * BLOCK + starts * SCREENED
+        points = COMMON_BLOCK * objective.model.reweighted + KNOTS + blocks * BLOCK + starts * SCREENED
         return structure_evals(objective) + points * objective.evals_per_gradient
 
 
@@ -60,16 +60,16 @@ def advance(
     objective: Objective, tally: Tally, survey: Survey, best: Points, key: Array, starts: int
 ) -> tuple[Tally, Survey, Array]:
     """Scan a stretch further. The starts, best first, are real only if that ends the line's `scanning`."""
-    box, xp, u = objective.box, objective._xp, design.uniforms(key, starts, objective)
+    box, xp, u = objective.box, objective.xp, design.uniforms(key, starts, objective)
     anew, (leader, record) = ~survey.open, best
     lines = Lines.through(box, leader)
     inside = xp.where(
         box.touches(leader), lines.at(clip(lines.share(leader), OFF_BOUND, 1 - OFF_BOUND)), leader
     )
     centre, roots = xp.where(anew, inside, survey.centre), None
-    if objective._model.reweighted:
+    if objective.model.reweighted:
         copies = xp.broadcast_to(centre, (COMMON_BLOCK, objective.n))
-        tally, _, weights = objective._with_errors(tally, copies, lambda errors: errors.weights)
+        tally, _, weights = objective.with_errors(tally, copies, lambda errors: errors.weights)
         roots = finite_or(xp.sqrt(weights[0]), 0)
     scanner = Scanner(objective, centre, roots)
 
@@ -87,7 +87,7 @@ def advance(
             todo=~linear & (box.scale > 0),
             open=anew,
             unscanned=linear & False,
-            unexplained=serial > PATTERN / objective._model.parts.squares.errors.size**0.5,
+            unexplained=serial > PATTERN / objective.model.parts.squares.errors.size**0.5,
         )
 
     def begun(given: Any) -> tuple[Tally, Survey]:
@@ -118,7 +118,7 @@ def advance(
 def _starts(scanner: Scanner, tally: Tally, survey: Survey, u: Array) -> tuple[Tally, Array]:
     """At each dip, the best of the partners as they are and of a design over them."""
     objective = scanner.objective
-    xp = scanner.objective._xp
+    xp = scanner.objective.xp
     axis, dips = (survey.line.axis, survey.line.dips)
     shares, scores = (xp.concatenate([a, np.full(len(u) - len(a), np.inf, a.dtype)]) for a in dips)
     at_dip = (scores < np.inf)[:, None, None]
@@ -143,7 +143,7 @@ def _swap(objective: Objective, survey: Survey, u: Array) -> tuple[Array, Array]
 
     Returns too whether that matters: if their ranges differ, or a constraint may tell them apart.
     """
-    box, xp, index = objective.box, objective._xp, np.arange(objective.n)
+    box, xp, index = objective.box, objective.xp, np.arange(objective.n)
     members = survey.partners | np.eye(objective.n, dtype=bool)
     shifts = (index - index[:, None]) % objective.n
     mine = (members & survey.line.axis).any(-1)

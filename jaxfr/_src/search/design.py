@@ -26,7 +26,7 @@ def reach(objective: Objective, restarts: Array) -> Array | float:
     """A box with no guess has no open side, so its designs need not depend on the search's progress."""
     if objective.box.guess is None:
         return FIRST_REACH
-    return FIRST_REACH * REACH_GROWTH ** objective._xp.minimum(restarts, MOST_GROWTHS).astype(objective.dtype)
+    return FIRST_REACH * REACH_GROWTH ** objective.xp.minimum(restarts, MOST_GROWTHS).astype(objective.dtype)
 
 
 def place(box: Box, u: Array, reach: Array | float = FIRST_REACH) -> Array:

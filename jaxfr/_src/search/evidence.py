@@ -56,7 +56,7 @@ def weigh(
     tolerance: Array,
 ) -> tuple[Evidence, Array]:
     """Count the lanes that are done. Returns too whether one found a lower minimum, which ends the count."""
-    xp = objective._xp
+    xp = objective.xp
     ends, fresh = xp.where(lanes.done, lanes.value, np.inf), fresh & lanes.done
     lowest, starts = ends.min(), xp.where(fresh, abs(lanes.first_value), np.inf)
     now = evidence._replace(

@@ -12,7 +12,7 @@ from jaxfr._src.engine.objective import Objective
 from jaxfr._src.engine.tally import Tally
 from jaxfr._src.search.minima import rounding
 from jaxfr._src.settings import Settings
-from jaxfr._src.solver import State, Status
+from jaxfr._src.solver import State, Status, written_by
 
 TICKS = 16  # in a step: most fits from a fair guess need one
 SETTLED_POWER = 0.75  # of eps: a smaller share of a sum of squares is mostly rounding, and not worth a step
@@ -44,6 +44,11 @@ class Local(Settings):
     """
 
     max_iter: int = 10_000
+    local = True
+
+    @property
+    def portable(self) -> bool:
+        return written_by(Local, self)
 
     def __post_init__(self) -> None:
         self._check_size("max_iter")
@@ -54,12 +59,12 @@ class Local(Settings):
         return TICKS * objective.evals_per_gradient
 
     def init(self, objective: Objective, key: Array) -> State:
-        tally, no = objective.new_tally(), objective._xp.zeros((), bool)
+        tally, no = objective.new_tally(), objective.xp.zeros((), bool)
         first = _Descent(_start(objective, tally), objective.box.scale, tally.nfev, tally.fun, ~no, no)
         return self._state(objective, tally, first)
 
     def step(self, objective: Objective, state: State, key: Array) -> State:
-        xp, box, descent = objective._xp, objective.box, descent_for(objective, "quasi-newton")
+        xp, box, descent = objective.xp, objective.box, descent_for(objective, "quasi-newton")
         rescaled = dataclasses.replace(objective, box=box.with_scale(state.private.scale))
         until = xp.minimum(state.private.trials + TICKS, self._most_trials)
         eps = np.finfo(objective.dtype).eps
@@ -93,15 +98,12 @@ class Local(Settings):
         )
         return self._state(objective, tally, select(again, afresh, now))
 
-    def _width(self, objective: Objective) -> int:
-        return 1
-
     @property
     def _most_trials(self) -> int:
         return min(self.max_iter, np.iinfo(np.int32).max)
 
     def _state(self, objective: Objective, tally: Tally, now: _Descent) -> State:
-        xp, done = objective._xp, now.lanes.done[0]
+        xp, done = objective.xp, now.lanes.done[0]
         ended = xp.where(now.blind, np.int32(Status.BAD_GRADIENT), np.int32(Status.CONVERGED))
         spent = now.trials >= self._most_trials
         status = xp.where(done, ended, xp.where(spent, np.int32(Status.MAX_ITER), np.int32(Status.RUNNING)))

@@ -11,7 +11,7 @@ from jaxfr._src.search.evidence import in_corner
 from jaxfr._src.search.minima import Points
 from jaxfr._src.search.rounds import FRESH, Rounds, Search
 from jaxfr._src.settings import Settings, traced
-from jaxfr._src.solver import State
+from jaxfr._src.solver import State, written_by
 
 LANES = 4  # one more than the hits wanted, so that most easy problems end with their first descents
 TICKS, FIT_TICKS = 12, 9  # in a round: enough for a good start, so that a poor one holds up no block
@@ -41,6 +41,10 @@ class Multistart(Settings):
 
     patience: float = traced(1.0)
 
+    @property
+    def portable(self) -> bool:
+        return written_by(Multistart, self)
+
     def __post_init__(self) -> None:
         self._check_rate("patience")
 
@@ -57,8 +61,8 @@ class Multistart(Settings):
 
     def step(self, objective: Objective, state: State, key: Array) -> State:
         objective, xp, is_fit = (
-            dataclasses.replace(objective, _block=LANES),
-            objective._xp,
+            dataclasses.replace(objective, block=LANES),
+            objective.xp,
             takes_marquardt(objective),
         )
         rounds = Rounds(objective, precision=FIT_PRECISION * is_fit)
@@ -75,7 +79,7 @@ class Multistart(Settings):
         enough = weight + given_up.astype(objective.dtype) >= self.patience
         return rounds.state(tally, search, population, search, enough)._replace(confirmations=evidence.hits)
 
-    def _width(self, objective: Objective) -> int:
+    def width(self, objective: Objective) -> int:
         return LANES
 
 

@@ -149,7 +149,7 @@ def _probed(objective: Objective) -> int:
 
 def structure_at(objective: Objective, tally: Tally, x: Array, roots: Any = None) -> tuple[Tally, Structure]:
     """Move each parameter in turn, and see which columns change."""
-    box, xp, n, lines = objective.box, objective._xp, objective.n, Lines.through(objective.box, x)
+    box, xp, n, lines = objective.box, objective.xp, objective.n, Lines.through(objective.box, x)
     moved = box.rounded(lines.at((lines.share(x) + SHIFT) % 1))
     points = xp.where(np.eye(_probed(objective), n, dtype=bool), moved, x)
 
@@ -158,10 +158,10 @@ def structure_at(objective: Objective, tally: Tally, x: Array, roots: Any = None
         serial = dot(errors.values[:, 1:], errors.values[:, :-1])
         return sketch(errors.values), sketch(errors.columns), serial, Normal.of(errors)
 
-    tally, _, (values, sketches, serial, normals) = objective._with_errors(tally, points, digest)
+    tally, _, (values, sketches, serial, normals) = objective.with_errors(tally, points, digest)
     sizes = xp.maximum(normals.lengths[:n], normals.lengths[n])
     change = xp.where(sizes == 0, 0, finite_or(norm(sketches[:n] - sketches[n]) / sizes, 1))
-    rounding = np.finfo(x.dtype).eps ** (1 / 3 if objective._model.differences else 1 / 2)
+    rounding = np.finfo(x.dtype).eps ** (1 / 3 if objective.model.differences else 1 / 2)
     changes = change > rounding
     alone = ~diagonal(changes) & (normals.lengths[n] > 0) & (box.scale > 0) & box.continuous
     # Of two that multiply each other, the earlier is taken: it is more often a factor of the whole.
@@ -176,9 +176,7 @@ def projected(
     objective: Objective, tally: Tally, points: Array, linear: Array, roots: Any = None
 ) -> tuple[Tally, Points]:
     """The points with the best values of their `linear` parameters, and the sums of squares there."""
-    tally, _, normal = objective._with_errors(
-        tally, points, lambda errors: Normal.of(weighted(errors, roots))
-    )
+    tally, _, normal = objective.with_errors(tally, points, lambda errors: Normal.of(weighted(errors, roots)))
     return tally, normal.stepped(objective.box, points, linear, points)
 
 
@@ -189,7 +187,7 @@ def separably_projected(
 
     So a batch that shares the columns meets its data in one matrix product.
     """
-    xp = objective._xp
+    xp = objective.xp
 
     def digest(errors: Errors) -> Normal:
         terms = vecmat(xp.where(linear, errors.x, 0), errors.columns)
@@ -197,5 +195,5 @@ def separably_projected(
         normal = Normal.of(errors._replace(values=stored(errors.values[least] - terms[least])))
         return normal._replace(total=xp.where(xp.isfinite(terms).all(-1), normal.total, np.inf))
 
-    tally, _, normal = objective._with_errors(tally, points, digest, columns_only=True)
+    tally, _, normal = objective.with_errors(tally, points, digest, columns_only=True)
     return tally, normal.stepped(objective.box, points, linear, xp.where(linear, 0, points))

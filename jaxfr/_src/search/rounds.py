@@ -80,7 +80,7 @@ class Rounds:
 
     def begin(self, width: int, keep: int) -> Search:
         """Empty lanes, of which the first is reserved for the user's guess."""
-        box, xp = self.objective.box, self.objective._xp
+        box, xp = self.objective.box, self.objective.xp
         x = box.lower if box.guess is None else box.guess
         everywhere, evidence = xp.broadcast_to(x, (width, len(x))), Evidence.none(xp, x.dtype)
         return Search(
@@ -120,12 +120,12 @@ class Rounds:
 
         A lane that is done waits, and its point is still evaluated and counted.
         """
-        objective, xp, minima = self.objective, self.objective._xp, search.minima
+        objective, xp, minima = self.objective, self.objective.xp, search.minima
         descent = descent_for(objective, self.direction)
         most = self._most_ticks
         may_arrive = search.job != POLISH
 
-        fit = objective._model.parts.squares is not None and not objective.constrained
+        fit = objective.model.parts.squares is not None and not objective.constrained
 
         def enough(tally: Tally, values: Array) -> Array:
             gap = values - tally.fun
@@ -158,7 +158,7 @@ class Rounds:
 
     def select(self, tally: Tally, search: Search, threshold: Any = np.inf) -> tuple[Search, Array]:
         """List and weigh the minima of the lanes that are done. Returns too whether one is a new best."""
-        box, xp, lanes = self.objective.box, self.objective._xp, search.lanes
+        box, xp, lanes = self.objective.box, self.objective.xp, search.lanes
         if not possibly(lanes.done):
             return search, np.False_
         # A descent that ran out of ticks, or gave up on its threshold, has not reached a minimum.
@@ -209,13 +209,13 @@ class Rounds:
 
     def _with_retests(self, tally: Tally, search: Search, doubtful: Array, twin: Array) -> Search:
         """A minimum as deep as its `twin` is tried again from nearer to that, to see whether it returns."""
-        box, xp, lanes = self.objective.box, self.objective._xp, search.lanes
+        box, xp, lanes = self.objective.box, self.objective.xp, search.lanes
         valley = xp.where(doubtful & (search.job == RETEST), lanes.value, np.inf).min()
         valleys = search.valleys + (valley < np.inf).astype(np.int32)
         valley = xp.where(valley < np.inf, valley, search.valley)
         in_valley = same_depth(lanes.value, valley[None], tally.fun, search.evidence.zero)[:, 0]
         # A fit's scans find aliases, which fresh starts seldom do.
-        wanted = search.job <= (FRESH if self.objective._model.parts.squares is None else BRED)
+        wanted = search.job <= (FRESH if self.objective.model.parts.squares is None else BRED)
         retest = doubtful & wanted & ~in_valley & (valleys < MOST_VALLEYS)
         return search._replace(
             lanes=lanes._replace(x=select(retest, lanes.x + NUDGE * (twin - lanes.x), lanes.x)),
@@ -228,7 +228,7 @@ class Rounds:
         )
 
     def _with_polish(self, tally: Tally, search: Search) -> Search:
-        xp, lanes, evidence = self.objective._xp, search.lanes, search.evidence
+        xp, lanes, evidence = self.objective.xp, search.lanes, search.evidence
         margin = rounding(tally.fun) + evidence.zero + self.tolerance
         unsure = (tally.fun + margin < evidence.record) | (evidence.hits < 2)
         wanted = (

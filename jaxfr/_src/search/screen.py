@@ -23,7 +23,7 @@ def evals(objective: Objective, starts: int, size: int) -> int:
     if not projects(objective):
         return starts * size
     each = _projected_size(objective, size) * objective.evals_per_gradient
-    return structure_evals(objective) + starts * max(size, each * (1 + objective._model.reweighted))
+    return structure_evals(objective) + starts * max(size, each * (1 + objective.model.reweighted))
 
 
 def best_of(
@@ -46,8 +46,8 @@ def best_of(
         tally, (points, values) = separably_projected(
             objective, given[0], design.place(box, u, reach).reshape(-1, objective.n), linear
         )
-        if objective._model.reweighted:  # the plain sum of squares is no judge of this loss
-            tally, values, _ = objective._with_errors(tally, points, lambda _: None)
+        if objective.model.reweighted:  # the plain sum of squares is no judge of this loss
+            tally, values, _ = objective.with_errors(tally, points, lambda _: None)
         return tally, winners(points, values, len(shifts))[0]
 
     if not projects(objective):
@@ -69,6 +69,6 @@ def projects(objective: Objective) -> bool:
 
 def _projected_size(objective: Objective, size: int) -> int:
     """Fewer coordinates are left to cover, and each point costs a Jacobian."""
-    if objective.n > 8 and not objective._model.reweighted:
+    if objective.n > 8 and not objective.model.reweighted:
         return size
     return size // (8 if objective.n <= 2 else 4 if objective.n == 3 else 2)

@@ -52,7 +52,7 @@ def landscape(
     across_i, across_j = (jnp.linspace(low[k], high[k], GRID) for k in coordinates)
 
     def at_point(x: jax.Array) -> tuple[jax.Array, Any]:
-        value, parts = objective._model.with_parts(box.rounded(box.clip(x)), objective._data, None)
+        value, parts = objective.model.with_parts(box.rounded(box.clip(x)), objective.data, None)
         return value, parts.limits if parts.constraints else None
 
     def row(height: jax.Array) -> tuple[jax.Array, Any]:
@@ -78,9 +78,9 @@ def landscape(
         )
     if last:
         ax.plot(
-            *objective._model.layout.flatten(last.x)[np.array(coordinates)], "k*", markersize=13, mfc="gold"
+            *objective.model.layout.flatten(last.x)[np.array(coordinates)], "k*", markersize=13, mfc="gold"
         )
-    ax.set(xlabel=objective._model.layout.name(i), ylabel=objective._model.layout.name(j))
+    ax.set(xlabel=objective.model.layout.name(i), ylabel=objective.model.layout.name(j))
     return ax
 
 

@@ -1,0 +1,55 @@
+"""Running a problem that has been read and checked: which solver, on which engine."""
+
+import dataclasses
+from typing import Any
+
+import jax
+
+from jaxfr._src.engine.failures import holding_failures
+from jaxfr._src.io.result import Result
+from jaxfr._src.run.engines import Host, for_host, runs_on_host
+from jaxfr._src.run.finish import traced_solve
+from jaxfr._src.run.loop import MOST_EVALS, Inputs, Loop
+from jaxfr._src.run.processes import on_every_device
+from jaxfr._src.run.program import MEMORY_ADVICE, program_for
+from jaxfr._src.run.slices import Watch, run_in_slices
+from jaxfr._src.settings import SmallBudget, is_rate
+from jaxfr._src.solver import trait
+from jaxfr._src.trees import combine, is_staged, is_traced, partition
+
+
+def solve(loop: Loop, inputs: Inputs, watch: Watch, engine: str) -> Result:
+    traced, solver = is_traced(inputs) or is_staged(), combine(inputs.rates, loop.solver_static)
+    on_host = runs_on_host(engine, loop, solver, traced)
+    objective = dataclasses.replace(loop.sizing(inputs), plain=on_host)
+    solver = trait(solver, "suited_to")(objective)
+    rates, solver_static = partition(solver, is_rate)
+    loop, inputs = dataclasses.replace(loop, solver_static=solver_static), inputs._replace(rates=rates)
+    _check_budget(solver.evals(objective, None) + loop.reserve(objective), inputs.max_evals)
+    if traced:
+        if watch.asked_for():
+            raise ValueError(
+                f"{' and '.join(watch.asked_for())} cannot be used under jit, vmap, grad or scan, where the "
+                "run is traced. Call minimize outside the transformation."
+            )
+        program_for(loop).check_memory(inputs)
+        return traced_solve(loop)(inputs)
+
+    inputs = for_host(inputs) if on_host else on_every_device(loop.mesh, inputs)
+    runner = Host(loop, inputs, hands_over=engine == "auto") if on_host else program_for(loop)
+    runner.check_memory(inputs)
+    with holding_failures(loop.model.on_host) as raise_failure:
+        result = runner.finish(inputs, run_in_slices(runner, inputs, watch, raise_failure))
+        if loop.model.on_host:
+            jax.block_until_ready(result)
+            raise_failure()
+    return result
+
+
+def _check_budget(least: Any, max_evals: Any) -> None:
+    if is_traced(least):
+        return
+    if least > MOST_EVALS:
+        raise ValueError(f"One step takes {least} evaluations, more than a run can count. {MEMORY_ADVICE}")
+    if not is_traced(max_evals) and max_evals < least:
+        raise SmallBudget(int(max_evals), int(least))
