@@ -112,9 +112,9 @@ def message(result: Any) -> str:
         text += _of_errors(result) + ("" if result.profile is None else _of_intervals(result))
     if result.unscanned is not None and status.size:
         text += _naming(_UNSCANNED, result, _flat(result, result.unscanned))
-    if np.any(result.differences):
+    if np.asarray(result.differences).any():
         text += _DIFFERENCES
-    if np.any(result.against_wall):
+    if np.asarray(result.against_wall).any():
         text += _WALL
     if bad := int(np.asarray(result.bad_grads).sum()):
         text += _BAD_GRADIENTS.format(bad)

@@ -21,9 +21,15 @@ def has_table(result: Any) -> bool:
     return result.cov is not None and np.ndim(result.cov) == 2 and len(result.cov) <= MOST_ROWS
 
 
+def _has_pvalue(result: Any) -> bool:
+    return result.pvalue is not None and not np.isnan(result.pvalue).all()
+
+
 def summary(result: Any, fields: list[str]) -> str:
     """A line for each field, but for those that a table shows."""
-    shown = [name for name in fields if not (has_table(result) and name in ("x", "stderr", "interval"))]
+    hidden = {"x", "stderr", "interval", "pvalue"} if has_table(result) else set()
+    hidden |= set() if _has_pvalue(result) else {"pvalue"}
+    shown = [name for name in fields if name not in hidden]
     rows = {"message": message(result)} | {name: _brief(getattr(result, name)) for name in shown}
     width = max(8, *map(len, rows))
     lines = [
@@ -103,6 +109,7 @@ def _goodness(fit: Any) -> str:
     else:
         reduced = f"{float(fit.fun) / int(fit.dof):.4g}" if int(fit.dof) > 0 else "undefined"
         text = f"reduced χ² = {reduced}, with {fit.dof} degrees of freedom"
+        text += f" (p = {float(fit.pvalue):.2g})" if _has_pvalue(fit) else ""
     criteria = {"AIC": fit.aic, "BIC": fit.bic}.items()
     return text + "".join(
         f"; {name} = {float(a):.2f}" for name, a in criteria if a is not None and math.isfinite(a)

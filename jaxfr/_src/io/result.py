@@ -1,7 +1,7 @@
 """What a run returns, and how it reads."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from jaxfr._src.engine.arrays import namespace
 from jaxfr._src.engine.tally import Tally
 from jaxfr._src.io import report
+from jaxfr._src.io.members import members
 from jaxfr._src.io.message import message
 from jaxfr._src.trees import PyTree, is_traced
 
@@ -63,6 +64,8 @@ class Profile(NamedTuple):
 class Result:
     """The outcome of `minimize`. It is a pytree: under vmap every field gains a leading axis.
 
+    Such a batch is indexed as its arrays are, so `results[3]` is one run, and a loop gives each in turn.
+
     Attributes:
       x: the best point seen, in the structure of the bounds.
       fun: its value; inf if no finite value was found.
@@ -97,6 +100,10 @@ class Result:
       aic, bic: a fit's information criteria, −2·ln L + 2k and −2·ln L + k·ln m. Lower is better.
       rivals: which of a fit's `minima` are about as good as the best, and are not the same curve.
       order: the rows of `cov` in the order of the model's parameters, if that is another.
+      pvalue: the chance of a χ² or a deviance as high as a fit's, if its noise is known; otherwise NaN.
+      fun_stderr: with `samples`, the standard error of `fun`.
+      scanned: from a solver that scans, how many complete scans along the parameters have found nothing
+        lower since the best minimum was reached.
     """
 
     x: PyTree
@@ -132,6 +139,13 @@ class Result:
     bic: jax.Array | None = None
     rivals: jax.Array | None = None
     order: tuple[int, ...] | None = dataclasses.field(default=None, metadata={"static": True})
+    pvalue: jax.Array | None = None
+    fun_stderr: jax.Array | None = None
+    scanned: jax.Array | None = None
+
+    # With `__len__` or `__iter__` as well, NumPy and pandas would take a Result for a sequence.
+    def __getitem__(self, index: Any) -> "Result":
+        return members(self, np.shape(self.status), index)
 
     @property
     def message(self) -> str:
@@ -141,16 +155,9 @@ class Result:
         return message(self)
 
     def __repr__(self) -> str:
-        optional = ["stderr", "interval", "aux", *(["violation"] if self.multipliers else []), "multipliers"]
-        names = [
-            "success",
-            "fun",
-            "x",
-            *(n for n in optional if getattr(self, n) is not None),
-            "nit",
-            "nfev",
-            "njev",
-        ]
+        names = ["success", "fun", "fun_stderr", "x", "stderr", "interval", "pvalue", "aux"]
+        names += ["violation"] * bool(self.multipliers) + ["multipliers", "nit", "nfev", "njev"]
+        names = [name for name in names if getattr(self, name) is not None]
         if not self._is_concrete():
             return f"Result({', '.join(f'{name}={getattr(self, name)!r}' for name in names)})"
         return report.summary(self, names)
