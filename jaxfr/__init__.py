@@ -19,6 +19,7 @@ from jaxfr._src.paper.line_search import GeneticLineSearch
 from jaxfr._src.paper.pbfrm import PBFRM
 from jaxfr._src.paper.stopping import Stopping
 from jaxfr._src.problem.constraint import Constraint
+from jaxfr._src.proof.call import prove
 from jaxfr._src.search.local import Local
 from jaxfr._src.search.multistart import Multistart
 from jaxfr._src.solver import Solver, State, Status
@@ -51,6 +52,7 @@ __all__ = [
     "map",
     "minimize",
     "propagate",
+    "prove",
     "save",
 ]
 

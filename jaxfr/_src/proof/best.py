@@ -1,0 +1,74 @@
+"""The best point so far, which only `minimize` may replace, and how far below it a proof must reach."""
+
+import dataclasses
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxfr._src.io.result import Result
+from jaxfr._src.problem.constraint import Constraint
+from jaxfr._src.problem.layout import Layout, flat_numbers
+from jaxfr._src.search.local import Local
+from jaxfr._src.solver import Status
+
+NEAR_ZERO = {"float64": 0.01, "float32": 1.0}  # a smaller |f| counts as this, for rounding hides the rest
+MARGIN = 0.999  # of the gap, so that the bound is within the tolerance however that is rounded
+POLISHED = 0.01  # of a tolerance that the user gave a constraint: a polish may use all but this share
+
+
+class Best:
+    def __init__(
+        self,
+        minimize: Callable[..., Result],
+        result: Result,
+        layout: Layout,
+        constraints: list[Constraint],
+        tolerance: float,
+    ) -> None:
+        self._minimize, self._layout, self._tolerance = minimize, layout, tolerance
+        self._constraints = [_to_its_edge(c) for c in constraints]
+        self.result, self.near_zero = result, NEAR_ZERO[layout.dtype.name]
+
+    @property
+    def x(self) -> np.ndarray:
+        return flat_numbers(self.result.x).astype(float)
+
+    @property
+    def value(self) -> float:
+        return _value(self.result)
+
+    @property
+    def gap(self) -> float:
+        """How far below the value the bound may be."""
+        return self._tolerance * max(abs(self.value) if self.value < np.inf else 0, self.near_zero)
+
+    @property
+    def cut(self) -> float:
+        """The bound to be proved. It falls whenever the value does."""
+        return self.value - MARGIN * self.gap
+
+    def polish(self, x: np.ndarray, deadline: float) -> bool:
+        """Descend from x. Returns whether that led lower."""
+        layout, largest = self._layout, np.finfo(self._layout.dtype).max
+        start = layout.with_held(layout.unflatten(np.clip(x, -largest, largest).astype(layout.dtype)))
+        seconds = max(deadline - time.monotonic(), 0)
+        found = self._minimize(x0=start, solver=Local(), constraints=self._constraints, max_seconds=seconds)
+        if lower := _value(found) < self.value:
+            self.result = found
+        return lower
+
+
+def _value(result: Result) -> float:
+    return np.inf if result.status == Status.INFEASIBLE or not np.isfinite(result.fun) else float(result.fun)
+
+
+def _to_its_edge(c: Constraint) -> Any:
+    """The bound covers all that a tolerance allows, so the best point must be free to use it too."""
+    if c.tolerance is None:
+        return c
+    most = (1 - POLISHED) * c.tolerance
+    return dataclasses.replace(
+        c, lower=c.lower - most, upper=c.upper + most, tolerance=POLISHED * c.tolerance
+    )

@@ -1,0 +1,155 @@
+"""The call, and what it returns."""
+
+import contextlib
+import dataclasses
+import functools
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxfr._src.minimize import minimize
+from jaxfr._src.problem.box import make_box
+from jaxfr._src.problem.constraint import as_constraints
+from jaxfr._src.proof.best import Best
+from jaxfr._src.proof.graph import Unprovable
+from jaxfr._src.proof.prover import Prover
+from jaxfr._src.proof.task import UNTRACEABLE, read
+from jaxfr._src.settings import real_number
+from jaxfr._src.trees import PyTree, is_staged, is_traced
+
+SEARCH_SHARE = 0.5  # of max_seconds: the most that `minimize` may take before the proof begins
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Proof:
+    """The outcome of `prove`.
+
+    Attributes:
+      proved: whether `lower_bound` is within the tolerance of `fun`, or no point is feasible.
+      lower_bound: no feasible point of the box has a lower value. It holds even if `proved` is false.
+      fun: the value at x; inf if no feasible point with a finite value was found.
+      x: the best point, in the structure of the bounds.
+      boxes: how many boxes were examined.
+      message: what was proved, or why not.
+      first_boxes: the first of them, for drawing, as (boxes, 2, n): the lower corner and the upper.
+    """
+
+    proved: bool
+    lower_bound: float
+    fun: float
+    x: PyTree
+    boxes: int
+    message: str
+    first_boxes: np.ndarray
+
+    def __repr__(self) -> str:
+        fields = {"fun": f"{self.fun:.9g}", "lower_bound": f"{self.lower_bound:.9g}", "x": self.x}
+        with np.printoptions(threshold=12):
+            lines = [f"{name:>11}: {value}" for name, value in {**fields, "boxes": self.boxes}.items()]
+        return "\n".join([self.message, *lines])
+
+
+def prove(
+    fun: Callable[..., Any],
+    lower: PyTree,
+    upper: PyTree = None,
+    *,
+    x0: PyTree = None,
+    args: Any = (),
+    constraints: Any = (),
+    integrality: PyTree = None,
+    tolerance: float = 1e-4,
+    max_seconds: float = 60.0,
+    progress: bool = False,
+) -> Proof:
+    """Minimise `fun`, and prove by interval arithmetic that no point of the box is lower.
+
+    Args:
+      fun, lower, upper, x0, args, constraints, integrality: as for `minimize`. JAX must be able to trace
+        the functions.
+      tolerance: how far below the best value the bound may be, as a share of |f|. Near zero, |f| counts
+        as 0.01, or as 1 in float32, and as less for a function that is small everywhere.
+      max_seconds: give up after this long, with the bound so far.
+      progress: show a progress bar.
+
+    >>> import jax.numpy as jnp, jaxfr
+    >>> proof = jaxfr.prove(lambda x: jnp.sum(x**2 - jnp.cos(9 * x)) + x[0] * x[1], [-3, -1], [2, 4])
+    >>> proof.proved, round(proof.fun, 4), round(proof.lower_bound, 4)
+    (True, -2.0, -2.0002)
+    """
+    if is_staged() or is_traced(
+        (fun, lower, upper, x0, args, constraints, integrality, tolerance, max_seconds)
+    ):
+        raise ValueError("prove cannot be used under jit, vmap, grad or scan. Call it outside, in a loop.")
+    if not 0 < (tolerance := real_number("tolerance", tolerance)) < 1:
+        raise ValueError(
+            f"tolerance is a share of |f|, so it must be above 0 and below 1; got {tolerance:g}."
+        )
+    if (max_seconds := real_number("max_seconds", max_seconds)) < 0:
+        raise ValueError(f"max_seconds must not be negative; got {max_seconds:g}.")
+    deadline, constraints = time.monotonic() + max_seconds, as_constraints(constraints)
+    solve = functools.partial(minimize, fun, lower, upper, args=args, integrality=integrality)
+    result = solve(x0=x0, constraints=constraints, max_seconds=SEARCH_SHARE * max_seconds, progress=progress)
+    layout, box = make_box(lower, upper, x0, integrality)
+    best = Best(solve, result, layout, constraints, tolerance)
+    integer = np.zeros(layout.size, bool) if box.integer is None else np.asarray(box.integer)
+    lo, hi = np.asarray(box.lower, float), np.asarray(box.upper, float)
+    lo, hi = np.where(integer, np.ceil(lo), lo), np.where(integer, np.floor(hi), hi)
+    try:
+        task = read(fun, args, constraints, layout, integer, deadline)
+        if result.differences:
+            raise Unprovable(UNTRACEABLE)
+        with np.errstate(all="ignore"), _bar(progress, best) as report:
+            prover = Prover(task, best, lo, hi, deadline, report)
+            prover.run()
+    except Unprovable as cause:
+        nothing = np.empty((0, 2, layout.size))
+        return Proof(False, -np.inf, best.value, best.result.x, 0, f"Not proved: {cause}.", nothing)
+    proved, message = _verdict(prover, bool(constraints))
+    return Proof(
+        proved, float(prover.bound), best.value, best.result.x, prover.examined, message, prover.record
+    )
+
+
+def _verdict(prover: Prover, constrained: bool) -> tuple[bool, str]:
+    best, bound = prover.best, prover.bound
+    if bound == np.inf and constrained:
+        return True, "Proved: there is no feasible point in the box at which the function is finite."
+    if bound == np.inf:
+        return False, "There is no minimum to prove: the function is not finite at any point of the box."
+    if bound >= best.cut > -np.inf:
+        point = "feasible point" if constrained else "point"
+        return True, f"Proved: no {point} of the box is lower than x by more than {best.gap:.2g}."
+    if prover.stuck_at is not None:
+        place = np.array2string(prover.stuck_at, precision=6, threshold=12)
+        cause = (
+            f"the bound cannot be raised near {place}. Look there for a pole, a jump, 0/0 or an infinite "
+            "bound, and keep it out of the box"
+        )
+    elif time.monotonic() < prover.deadline:
+        cause = "more boxes were open than memory allows, or rounding is larger than the tolerance"
+    else:
+        cause = "max_seconds ran out. Allow more, or give a smaller box or a larger tolerance"
+    if not np.isfinite([prover.lower, prover.upper]).all():
+        cause += ". An infinite bound can seldom be closed, so give a finite one"
+    found = "" if best.value < np.inf else " No feasible point with a finite value was found."
+    return False, f"Not proved: {cause}.{found}"
+
+
+@contextlib.contextmanager
+def _bar(shown: bool, best: Best) -> Iterator[Callable[[float, int], None]]:
+    """A function that shows the bound and the count of boxes."""
+    if not shown:
+        yield lambda bound, boxes: None
+        return
+    from tqdm.auto import tqdm  # its import looks for a notebook, which a quiet call need not pay for
+
+    with tqdm(desc="proving", unit=" boxes", unit_scale=True) as bar:
+
+        def report(bound: float, boxes: int) -> None:
+            bar.set_postfix_str(f"bound {bound:.7g}, best {best.value:.7g}", refresh=False)
+            bar.update(boxes - bar.n)
+
+        yield report

@@ -1,0 +1,163 @@
+"""Branch and bound: rule out every box that holds no feasible point below a given value, the cut."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxfr._src.proof import simplex
+from jaxfr._src.proof.boxes import Boxes, Pool, centre, divisible, halve
+from jaxfr._src.proof.intervals import Interval
+from jaxfr._src.proof.program import Program, take
+from jaxfr._src.proof.relaxation import Plane, Relaxation
+
+BLOCK = (
+    512  # boxes examined at once: enough to share the price of NumPy's calls, and few enough for the cache
+)
+BLOCK_NUMBERS = 2**21  # and fewer, if one of a block's arrays would hold more numbers than this
+FEW = 8  # a block that is not even this share of a full one is split again, which costs next to nothing
+LEADS = 32  # how many of a block's lowest boxes are tried for a lower point
+WIDTH_WEIGHT = (
+    0.1  # of a side's width in the choice of where to split, so that no side is passed over for ever
+)
+
+
+class Lead(NamedTuple):
+    """A point that may be worth polishing."""
+
+    x: np.ndarray
+    value: float  # the function is no higher there; inf unless the point is surely feasible
+
+
+class Search:
+    """The first output is the objective. The others must lie within `limits`."""
+
+    def __init__(self, program: Program, lower: np.ndarray, upper: np.ndarray, limits: Interval) -> None:
+        self.program, self.limits = program, limits
+        lo, hi = lower[program.coordinates, None], upper[program.coordinates, None]
+        self.unit = np.where(np.isfinite(hi - lo) & (hi > lo), hi - lo, 1.0)
+        self.pool = Pool(Boxes(lo, hi, np.array([-np.inf])))
+        self.examined = 0
+        self.stuck = Boxes(lo, hi, np.array([np.inf]))  # the lowest box that is too small to split
+        n, m = len(lo), len(limits.lo)
+        numbers = max(program.size, 2 * (m + n)) * (n + 1)
+        self.has_programme = m > 0 and n > 0 and numbers <= BLOCK_NUMBERS
+        self.block = int(
+            np.clip(BLOCK_NUMBERS // (numbers if self.has_programme else program.size), 1, BLOCK)
+        )
+
+    def bound(self, cut: float) -> float:
+        """No feasible point is lower, if no step has had a lower cut than this."""
+        return min(cut, self.pool.lowest, self.abandoned)
+
+    @property
+    def abandoned(self) -> float:
+        return float(min(self.pool.given_up, self.stuck.bound[0]))
+
+    def is_over(self, cut: float) -> bool:
+        """Whether more steps could not raise the bound."""
+        return self.pool.lowest >= min(cut, self.abandoned)
+
+    def step(self, cut: float) -> tuple[Boxes, Lead | None]:
+        """Examine the lowest boxes. Returns them, and the most promising point in them."""
+        program, taken = self.program, self.pool.take(self.block, cut)
+        self.examined += len(taken.bound)
+        table = program.enclose(taken.lo, taken.hi)
+        limits = Interval(
+            np.append(-np.inf, self.limits.lo)[:, None], np.append(cut, self.limits.hi)[:, None]
+        )
+        natural = take(table, program.outputs.rows)
+        alive = program.narrow(table, limits)
+        if not alive.any():
+            return taken, None
+
+        table, natural = take(table, np.s_[:, alive]), take(natural, np.s_[:, alive])
+        relaxation, value = Relaxation(program, table), take(table, program.outputs.rows[0])
+        undecided = (natural.lo < limits.lo) | (natural.hi > limits.hi) | natural.nan
+        weights, points = self._multipliers(relaxation)
+        bound, x, plane = relaxation.bound(weights, value.hi)
+        bound = np.maximum(np.maximum(bound, value.lo), taken.bound[alive])
+        whole = program.integer[:, None]
+        boxes = Boxes(np.where(whole, np.ceil(x.lo), x.lo), np.where(whole, np.floor(x.hi), x.hi), bound)
+        kept = (bound < cut) & (boxes.lo <= boxes.hi).all(0)
+        if not kept.any():
+            return taken, None
+        free = divisible(taken.pick(alive), self.unit).any(0)
+        lowest = boxes._replace(bound=np.where(kept & ~free, bound, np.inf))
+        self.stuck = min(
+            self.stuck, lowest.pick(lowest.bound.argmin(keepdims=True)), key=lambda box: box.bound[0]
+        )
+        self._split(boxes.pick(kept & free), _blame(relaxation, plane, undecided)[:, kept & free])
+        return taken, self._lead(boxes.pick(kept), points[:, kept])
+
+    def _multipliers(self, relaxation: Relaxation) -> tuple[np.ndarray, np.ndarray]:
+        """A weight for each output in each box, and the point at which the relaxation is lowest."""
+        x = take(relaxation.table, slice(len(self.unit)))
+        weights = np.zeros((1 + len(self.limits.lo), x.lo.shape[1]))
+        weights[0] = 1
+        if not self.has_programme:
+            return weights, centre(x.lo, x.hi)
+        middle, slopes, reach = relaxation.outputs()
+        above, below = np.flatnonzero(self.limits.hi < np.inf), np.flatnonzero(self.limits.lo > -np.inf)
+        which, signs = 1 + np.append(above, below), np.repeat([1.0, -1.0], [len(above), len(below)])[:, None]
+        ends = np.append(self.limits.hi[above], self.limits.lo[below])[:, None]
+        room = np.fmin(signs * (ends - middle[which]) + reach[which], np.inf)
+        u, found, infeasible = simplex.solve(
+            slopes[0].T, (signs[:, None] * slopes[which]).transpose(2, 0, 1), room.T
+        )
+        np.add.at(weights, which, signs * found.T)
+        weights[0] = ~infeasible
+        return weights, centre(x.lo, x.hi) + u.T * np.nan_to_num(x.hi - x.lo, posinf=0.0) / 2
+
+    def _split(self, boxes: Boxes, blame: np.ndarray) -> None:
+        while len(boxes.bound):
+            sides = divisible(boxes, self.unit)
+            if not (free := sides.any(0)).all():  # these have shrunk to a point, and are looked at once more
+                self.pool.put(boxes.pick(~free))
+                boxes, blame = boxes.pick(free), blame[:, free]
+                continue
+            widths = np.where(sides, np.minimum((boxes.hi - boxes.lo) / self.unit, 1), 0.0)
+            side = np.where(sides, _shares(blame * sides) + WIDTH_WEIGHT * _shares(widths), -1).argmax(0)
+            blame[side, np.arange(len(side))] /= 2
+            boxes, blame = halve(boxes, side, self.program.integer), np.tile(blame, 2)
+            if len(boxes.bound) * FEW >= self.block:
+                return self.pool.put(boxes)
+
+    def _lead(self, boxes: Boxes, points: np.ndarray) -> Lead:
+        lowest = np.argsort(boxes.bound)[:LEADS]
+        lo, hi, _ = boxes.pick(lowest)
+        points = np.hstack([np.clip(points[:, lowest], lo, hi), centre(lo, hi)])
+        points = np.where(self.program.integer[:, None], np.rint(points), points)
+        out = self.program.values(points)
+        met = (out.lo[1:] >= self.limits.lo[:, None]) & (out.hi[1:] <= self.limits.hi[:, None])
+        values = np.where(met.all(0) & ~(out.nan | out.unbounded).any(0), out.hi[0], np.inf)
+        return Lead(points[:, values.argmin()], float(values.min()))
+
+
+def _blame(relaxation: Relaxation, plane: Plane, undecided: np.ndarray) -> np.ndarray:
+    """How much of the bound's error each coordinate causes.
+
+    Each node's remainder is passed back to its inputs, in proportion to how far they move it.
+    """
+    program, table = relaxation.program, relaxation.table
+    widths = np.minimum(table.hi - table.lo, 1e100)
+    errors = np.nan_to_num(
+        np.abs(plane.weights) * np.minimum(relaxation.hi - relaxation.lo, 1e100), posinf=1e200
+    )
+    errors[: program.constants.stop] = 0
+    blame = _shares(errors)
+    program.outputs.update(blame, np.add, OPEN_WEIGHT * _shares(undecided * 1.0))
+    for step, slopes in zip(reversed(program.steps), reversed(relaxation.slopes), strict=True):
+        spans = np.array([widths[operand.rows] for operand in step.operands])
+        if len(spans) > 1:
+            moves = spans * np.abs(slopes)
+            shares = _shares(np.where(moves.any(0), moves, spans > 0))
+        for k, operand in enumerate(step.operands):
+            operand.update(blame, np.add, blame[step.rows] * (shares[k] if len(spans) > 1 else 1))
+    return np.nan_to_num(blame[: len(program.coordinates)])
+
+
+OPEN_WEIGHT = 0.3
+
+
+def _shares(a: np.ndarray) -> np.ndarray:
+    return a / (a.sum(0) + 1e-300)

@@ -1,0 +1,110 @@
+"""The user's problem, traced and read into a graph."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Literal
+
+from jaxfr._src.problem.constraint import Constraint
+from jaxfr._src.problem.data import as_array, columns, is_table
+from jaxfr._src.problem.layout import Layout
+from jaxfr._src.proof.graph import Graph, Unprovable
+from jaxfr._src.proof.intervals import Interval, down, up
+from jaxfr._src.proof.program import Program
+from jaxfr._src.proof.reading import Reader, Varying
+from jaxfr._src.proof.relaxation import Relaxation
+from jaxfr._src.proof.search import BLOCK_NUMBERS
+from jaxfr._src.trees import is_key
+
+ROUNDINGS = 2  # a limit is widened by this many roundings of each of the constraint's terms,
+LEEWAY = 4e-10  # and by what `minimize` allows in float64, or that share of a constraint smaller than 1
+UNTRACEABLE = "JAX cannot trace the function. Write it with jax.numpy in place of NumPy, and jnp.where for if"
+
+
+class Task(NamedTuple):
+    graph: Graph
+    outputs: list[int]  # the objective, and then each number of each constraint
+    limits: Interval  # of the latter, with any tolerance that the user gave
+
+
+def read(
+    fun: Callable[..., Any],
+    args: Any,
+    constraints: list[Constraint],
+    layout: Layout,
+    integer: np.ndarray,
+    deadline: float,
+) -> Task:
+    jaxpr = _trace([fun, *(c.fun for c in constraints)], args, layout)
+    graph = Graph(integer.tolist())
+    reader = Reader(graph, deadline)
+    value, *others = map(reader.nodes, reader.call(jaxpr, [Varying(np.arange(layout.size, dtype=np.int32))]))
+    outputs, lo, hi = [value.item()], [], []
+    for nodes, c in zip(others, constraints, strict=True):
+        slack = 0.0 if c.tolerance is None else c.tolerance
+        nodes, lower, upper = np.broadcast_arrays(nodes, c.lower - slack, c.upper + slack)
+        outputs += nodes.ravel().tolist()
+        lo += lower.ravel().tolist()
+        hi += upper.ravel().tolist()
+    return Task(graph, outputs, Interval(np.array(lo), np.array(hi)))
+
+
+def _trace(functions: list[Callable[..., Any]], args: Any, layout: Layout) -> Any:
+    """Trace twice, since a trace would freeze noise from NumPy, or any other state, without a word."""
+    args = jax.tree.map(
+        lambda leaf: columns(leaf) if is_table(leaf) else leaf, args if isinstance(args, tuple) else (args,)
+    )
+    args = jax.tree.map(as_array, args)
+
+    def once(args: Any) -> Any:
+        def outputs(flat: jax.Array) -> list[jax.Array]:
+            x = layout.with_held(layout.unflatten(flat))
+            return [jnp.asarray(function(x, *args)) for function in functions]
+
+        return jax.make_jaxpr(outputs)(jax.ShapeDtypeStruct((layout.size,), layout.dtype))
+
+    on_device = jax.tree.map(lambda leaf: jax.device_put(leaf) if _is_numbers(leaf) else leaf, args)
+    for form in (on_device, args):  # the first can be indexed by x, and the second can be given to NumPy
+        with contextlib.suppress(Exception):  # `minimize` has run it, so it has no bug of its own
+            first, second = once(form), once(form)
+            break
+    else:
+        raise Unprovable(UNTRACEABLE)
+    if list(_contents(first)) != list(_contents(second)):
+        raise Unprovable("the function changes from one call to the next, as noise does")
+    return first
+
+
+def _is_numbers(leaf: Any) -> bool:
+    return isinstance(leaf, np.ndarray) and leaf.dtype.kind in "biuf"
+
+
+def _contents(part: Any) -> Iterator[Any]:
+    """The operations and the constants of a jaxpr, and of those within it."""
+    if isinstance(part, tuple | list):
+        for each in part:
+            yield from _contents(each)
+    elif hasattr(part, "eqns"):
+        literals = [v.val for e in part.eqns for v in e.invars if isinstance(v, Literal)]
+        for value in (*getattr(part, "consts", ()), *literals):
+            yield np.asarray(jax.random.key_data(value) if is_key(value) else value).tobytes()
+        for equation in part.eqns:
+            yield equation.primitive.name
+            yield from _contents(list(equation.params.values()))
+
+
+def widened(program: Program, limits: Interval, x: np.ndarray, dtype: np.dtype) -> Interval:
+    """The limits, moved out by the rounding of the constraints near x. So 0.1 + 0.2 ≤ 0.3 counts as met."""
+    count, point = len(limits.lo), x[program.coordinates, None]
+    if not count:
+        return limits
+    relaxation, sizes = Relaxation(program, program.enclose(down(point), up(point))), []
+    for some in np.array_split(np.arange(count), 1 + count * program.size // BLOCK_NUMBERS):
+        sizes += relaxation.plane((np.arange(count + 1)[:, None] == some + 1) * 1.0).size.tolist()
+    size = np.nan_to_num(sizes, posinf=0.0)
+    slack = ROUNDINGS * np.finfo(dtype).eps * size + LEEWAY * np.minimum(size, 1)
+    return Interval(down(limits.lo - slack), up(limits.hi + slack))
