@@ -19,6 +19,15 @@ def test_solve_ones_own_function(capsys, tmp_path):
     assert "fun: 1000016" in capsys.readouterr().out
 
 
+def test_prove_answers_by_its_exit_code_too(capsys, tmp_path):
+    assert main(["solve", "cosine_mixture", "--dim", "2", "--prove", "--tolerance", "0.01", "--json"]) == 0
+    fields = json.loads(capsys.readouterr().out)
+    assert fields["proved"] and -0.202 <= fields["lower_bound"] < -0.2
+    (tmp_path / "model.py").write_text("from jax import lax\ndef loss(x):\n    return lax.lgamma(x[0])\n")
+    assert main(["solve", f"{tmp_path / 'model.py'}:loss", "--lower", "1", "--upper", "2", "--prove"]) == 1
+    assert "no rule for lgamma" in capsys.readouterr().out
+
+
 def test_problems_lists_all_thirteen(capsys):
     assert main(["problems"]) == 0
     assert len(capsys.readouterr().out.splitlines()) == 14
@@ -34,6 +43,8 @@ def test_problems_lists_all_thirteen(capsys):
         ("sphere --dim 3 --lower 0 0", "2 numbers for 3"),
         ("sphere --plot run.txt", "--plot"),
         ("missing.py:loss --lower 0 --upper 1", "no file"),
+        ("sphere --prove --plot run.png", "--plot cannot be used with --prove"),
+        ("sphere --tolerance 0.1", "needs --prove"),
         ("missing.py:loss", "--lower and --upper"),
     ],
 )

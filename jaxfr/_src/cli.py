@@ -20,6 +20,8 @@ SOLVERS = {
     name.lower(): name
     for name in ("Memetic", "Multistart", "PBFRM", "FletcherReeves", "SteepestDescent", "HXNUMGA")
 }
+RESULT_FIELDS = ("x", "fun", "success", "status", "nit", "nfev", "njev", "bad_grads")
+PROOF_FIELDS = ("x", "fun", "proved", "lower_bound", "boxes")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -46,17 +48,22 @@ def _parser() -> argparse.ArgumentParser:
     add("--solver", default="Memetic", help=f"{', '.join(SOLVERS.values())} (default: Memetic)")
     add("--key", type=int, default=0, help="the random seed")
     add("--max-evals", type=float, metavar="N", help="a cap on the evaluations")
+    add("--prove", action="store_true", help="also prove that the minimum is global")
+    add("--tolerance", type=float, metavar="SHARE", help="of |f|, for --prove (default: 1e-4)")
+    add("--max-seconds", type=float, metavar="S", help="a time limit (default: none, or 60 for --prove)")
     add("--json", action="store_true", help="print the result's fields as JSON")
     add("--plot", metavar="FILE", help="write a convergence plot")
     return parser
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Returns 0, or 1 for a run that found no finite value, or 2 for a mistake."""
+    """Returns 0, or 1 for a run that found no finite value or no proof, or 2 for a mistake."""
     options = _parser().parse_args(arguments)
     try:
         with jax.enable_x64(True):
-            return _list_problems() if options.command == "problems" else _solve(options)
+            if options.command == "problems":
+                return _list_problems()
+            return _prove(options) if options.prove else _solve(options)
     except KeyboardInterrupt:
         print("jaxfr: interrupted", file=sys.stderr)
         return 130
@@ -80,6 +87,8 @@ def _list_problems() -> int:
 
 
 def _solve(options: argparse.Namespace) -> int:
+    if options.tolerance is not None:
+        raise ValueError("--tolerance is that of a proof, so it needs --prove.")
     solver = SOLVERS.get(re.sub("[-_]", "", options.solver.lower()))
     if solver is None:
         raise ValueError(f"There is no solver {options.solver!r}. Choose {', '.join(SOLVERS.values())}.")
@@ -93,12 +102,26 @@ def _solve(options: argparse.Namespace) -> int:
         solver=getattr(jaxfr, solver)(),
         key=options.key,
         max_evals=options.max_evals,
+        max_seconds=options.max_seconds,
         progress=sys.stderr.isatty(),
     )
-    print(_as_json(result) if options.json else result)
+    print(_as_json(result, RESULT_FIELDS) if options.json else result)
     if save_plot:
         save_plot(result)
     return 0 if np.isfinite(result.fun) else 1
+
+
+def _prove(options: argparse.Namespace) -> int:
+    plain = _parser().parse_args(["solve", options.problem])
+    for name in ("solver", "key", "max_evals", "plot"):
+        if vars(options)[name] != vars(plain)[name]:
+            raise ValueError(f"--{name.replace('_', '-')} cannot be used with --prove.")
+    fun, lower, upper, x0 = _task(options)
+    given = {name: vars(options)[name] for name in ("tolerance", "max_seconds")}
+    limits = {name: value for name, value in given.items() if value is not None}
+    proof = jaxfr.prove(fun, lower, upper, x0=x0, progress=sys.stderr.isatty(), **limits)
+    print(_as_json(proof, PROOF_FIELDS) if options.json else proof)
+    return 0 if proof.proved else 1
 
 
 def _task(options: argparse.Namespace) -> tuple[Callable[..., Any], Any, Any, Any]:
@@ -155,7 +178,7 @@ def _plotter(file: str) -> Callable[[jaxfr.Result], None]:
     return save
 
 
-def _as_json(result: jaxfr.Result) -> str:
+def _as_json(result: Any, names: Sequence[str]) -> str:
     """Strict JSON, so a value that is not finite becomes null."""
 
     def plain(value: Any) -> Any:
@@ -163,6 +186,5 @@ def _as_json(result: jaxfr.Result) -> str:
             return [plain(item) for item in value]
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
-    names = ("x", "fun", "success", "status", "nit", "nfev", "njev", "bad_grads")
     fields = {name: plain(np.asarray(getattr(result, name)).tolist()) for name in names}
     return json.dumps({**fields, "message": result.message})
