@@ -59,8 +59,7 @@ def test_a_result_is_no_sequence(fits, batch):
     assert pd.DataFrame({"k": [0, 1], "fit": batch}).fit[1] is batch
 
 
-def test_the_error_of_a_mean_and_a_pvalue_are_printed_and_saved(fits, tmp_path):
-    fit = dataclasses.replace(fits[0], fun_stderr=np.float64(0.125), pvalue=np.float64(0.25))
+def test_the_error_of_a_mean_is_printed_and_saved(fits, tmp_path):
+    fit = dataclasses.replace(fits[0], fun_stderr=np.float64(0.125))
     jaxfr.save(tmp_path / "fit", fit)
-    text = str(jaxfr.load(tmp_path / "fit"))
-    assert "fun_stderr: 0.125" in text and "(p = 0.25)" in text
+    assert "fun_stderr: 0.125" in str(jaxfr.load(tmp_path / "fit"))

@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 
 import jaxfr
-from jaxfr._src.run import engines, loop
 
 T = np.arange(30.0)
 NOISE = np.random.default_rng(0).normal(0, 0.1, 30)
@@ -28,14 +27,14 @@ def peaks(t, height, place, other_height, other_place):
     return height * jnp.exp(-((t - place) ** 2) / 8) + other_height * jnp.exp(-((t - other_place) ** 2) / 8)
 
 
-def test_the_message_says_what_the_scans_showed(monkeypatch, tmp_path):
+def test_the_message_says_what_the_scans_showed(tmp_path):
     class Scanning(jaxfr.Multistart):
+        portable = True
+
         def step(self, objective, state, key):
             state = super().step(objective, state, key)
             return state._replace(unscanned=np.array([False, True]), confirmations=np.int32(1))
 
-    for module in (engines, loop):
-        monkeypatch.setattr(module, "PORTABLE", (Scanning,))
     result = jaxfr.minimize(lambda x: x["a"] ** 2 + x["b"] ** 2, {"a": -1, "b": -1}, 2, solver=Scanning())
     jaxfr.save(tmp_path / "result", result)
     for each in (result, jaxfr.load(tmp_path / "result")):
@@ -46,6 +45,15 @@ def test_the_message_says_what_the_scans_showed(monkeypatch, tmp_path):
     whole = dataclasses.replace(result, unscanned={"a": np.False_, "b": np.False_})
     assert "found once, and scans along each parameter found nothing lower. Raise patience" in whole.message
     assert "along b in 1 of the fits" in jax.tree.map(lambda *each: np.stack(each), result, whole).message
+
+    for starts, scans, words in [
+        (1, 0, "found once, so raise patience"),
+        (1, 1, "One search reached the minimum, and a scan along each parameter then found nothing lower."),
+        (4, 2, "found by 4 independent searches, and 2 scans along each parameter then found nothing lower."),
+    ]:
+        told = dataclasses.replace(whole, confirmations=np.int32(starts), scanned=np.int32(scans))
+        assert words in told.message and ("patience" in told.message) == (scans == 0)
+        assert ("patience" in jax.tree.map(lambda leaf: np.stack([leaf] * 2), told).message) == (scans == 0)
 
 
 @pytest.mark.parametrize(

@@ -1,35 +1,41 @@
 """The three fits. Each hands `minimize` a sum that shows its residuals, or its observations."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
+from jax.tree_util import Partial
 
-from jaxfr._src.engine.tracing import Trace, trace, values_inside
-from jaxfr._src.engine.untraceable import called, traced_or_called_back
-from jaxfr._src.fitting.epilogue import ErrorBars
-from jaxfr._src.fitting.losses import LOSSES, ROBUST, poisson_deviance, sum_of_squares
-from jaxfr._src.fitting.names import named, positional_names
-from jaxfr._src.fitting.observations import Observations, observe
+from jaxfr._src.fitting import options
+from jaxfr._src.fitting.curves import Curves, check_count, check_mixing
+from jaxfr._src.fitting.functions import deviations, output
+from jaxfr._src.fitting.losses import LOSSES, real_vector, sum_of_squares, with_prior
+from jaxfr._src.fitting.names import named, with_every_parameter
+from jaxfr._src.fitting.observations import observe
+from jaxfr._src.fitting.probes import Prober
+from jaxfr._src.fitting.rivals import without_twins
 from jaxfr._src.io.result import Result
 from jaxfr._src.minimize import minimize_with
 from jaxfr._src.problem.box import make_box
-from jaxfr._src.problem.causes import Cause, Checks
-from jaxfr._src.problem.data import DATES, call_with_floats, has_dates, namespace
-from jaxfr._src.problem.parts import Parts
-from jaxfr._src.settings import real_number
-from jaxfr._src.trees import PyTree, is_numeric, is_staged, is_traced
+from jaxfr._src.problem.causes import Checks
+from jaxfr._src.problem.parts import Parts, Squares, Terms
+from jaxfr._src.trees import PyTree
+
+Prior = Callable[[PyTree], Any] | None
 
 
 def least_squares(
     residual: Callable[..., Any],
-    lower: PyTree,
+    lower: PyTree = None,
     upper: PyTree = None,
     *,
+    absolute_sigma: bool = False,
     loss: str = "linear",
     f_scale: Any = 1.0,
+    prior: Prior = None,
+    cov_type: str | None = None,
     confidence: float | None = None,
     **as_minimize: Any,
 ) -> Result:
@@ -38,39 +44,49 @@ def least_squares(
     Args:
       residual: `residual(x, *args)` returns an array or a pytree of them, real or complex.
       lower, upper: the bounds, as for `minimize`.
+      absolute_sigma: the residuals are in units of their standard deviations, so do not scale `cov` by the
+        reduced χ².
       loss: "linear", or SciPy's "soft_l1", "huber" or "cauchy", which resist outliers.
       f_scale: the size of residual from which a robust loss softens.
+      prior: `prior(x)` returns deviations from what else is known, in units of their standard deviations.
+        Each counts as one more point. It needs `absolute_sigma`.
+      cov_type: "sandwich" for errors that allow for uneven noise, or "hac" for correlated noise too.
       confidence: a level such as 0.95, at which to find the profile intervals `interval`.
       **as_minimize: any other argument of `minimize`.
 
     Returns:
-      A `Result` whose `fun` is the sum, and which has `cov`, `stderr` and `residuals`. The covariance
-      is scaled by the reduced χ².
+      A `Result` whose `fun` is the sum, and which has `cov`, `stderr` and `residuals`.
 
     >>> import jax.numpy as jnp, jaxfr
     >>> fit = jaxfr.least_squares(lambda x: x - jnp.array([1.0, 2.0, 3.0, 6.0]), -10, 10)
     >>> round(float(fit.x), 2), round(float(fit.stderr), 2)
     (3.0, 1.08)
     """
+    options.check_keywords("least_squares", as_minimize, lower)
+    options.check_function("residual", residual)
     checks, has_aux = Checks(), as_minimize.pop("has_aux", False)
-    _check_model("residual", residual, loss, LOSSES, f_scale, checks)
+    f_scale = options.checked_loss(loss, LOSSES, f_scale, checks)
+    errors = options.error_bars(loss, absolute_sigma, prior, cov_type, confidence)
 
-    def squares(residual: Any, f_scale: Any, x: PyTree, *args: Any, **noise: Any) -> tuple[jax.Array, Parts]:
-        residuals, aux = _with_aux(_output("residual", residual, x, *args, **noise), has_aux)
-        total, found = sum_of_squares(_as_arrays("residual", residuals), loss, f_scale)
-        return total, Parts(aux, found)
+    def squares(residual: Any, f_scale: Any, prior: Prior, x: PyTree, *args: Any, **noise: Any) -> Any:
+        residuals, aux = output("residual", has_aux, residual, x, *args, **noise)
+        return _with_prior(*sum_of_squares(residuals, loss, f_scale), aux, prior, x)
 
-    fun = jax.tree_util.Partial(squares, residual, 1.0 * f_scale)
-    errors = ErrorBars(_level(confidence, loss))
+    def curve(residual: Any, x: PyTree, *args: Any, **noise: Any) -> jax.Array:
+        return real_vector(output("residual", has_aux, residual, x, *args, **noise)[0])
+
+    fun = Partial(squares, residual, f_scale, prior)
     result = minimize_with(checks, errors, fun, lower, upper, has_aux=True, **as_minimize)
-    return named(result, lower, upper, as_minimize.get("x0"))
+    return _finished(result, lower, upper, as_minimize, (Partial(curve, residual), 1))
 
 
 def likelihood_fit(
     nll: Callable[..., Any],
-    lower: PyTree,
+    lower: PyTree = None,
     upper: PyTree = None,
     *,
+    prior: Prior = None,
+    cov_type: str | None = None,
     confidence: float | None = None,
     **as_minimize: Any,
 ) -> Result:
@@ -78,7 +94,10 @@ def likelihood_fit(
 
     Args:
       nll: `nll(x, *args)` returns the negative log-likelihood: a scalar, or one term for each observation.
+        If it has an `errordef`, as an iminuit cost has, it is scaled to suit.
       lower, upper: the bounds, as for `minimize`.
+      prior: as for `least_squares`. Half the sum of its squares is added to nll.
+      cov_type: as for `least_squares`, if nll returns its terms. Weighted terms need "sandwich".
       confidence: a level such as 0.95, at which to find the profile intervals `interval`.
       **as_minimize: any other argument of `minimize`.
 
@@ -92,35 +111,50 @@ def likelihood_fit(
     >>> print("{:.1f} ± {:.1f}, from {:.1f} to {:.1f}".format(fit.x, fit.stderr, *fit.interval))
     2.0 ± 1.0, from 0.8 to 4.1
     """
-    has_aux = as_minimize.pop("has_aux", False)
-    if not callable(nll):
-        raise TypeError(f"nll must be a function; got {nll!r}.")
+    options.check_keywords("likelihood_fit", as_minimize, lower)
+    options.check_function("nll", nll)
+    has_aux, factor = as_minimize.pop("has_aux", False), options.errordef_factor(nll)
+    errors = options.error_bars("linear", True, prior, cov_type, confidence)
 
-    def total(nll: Any, x: PyTree, *args: Any, **noise: Any) -> tuple[jax.Array, Parts]:
-        output, aux = _with_aux(_output("nll", nll, x, *args, **noise), has_aux)
-        terms = jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(_as_arrays("nll", output))])
-        if jnp.iscomplexobj(terms):
+    def total(nll: Any, prior: Prior, x: PyTree, *args: Any, **noise: Any) -> tuple[jax.Array, Parts]:
+        found, aux = output("nll", has_aux, nll, x, *args, **noise)
+        if any(map(jnp.iscomplexobj, jax.tree.leaves(found))):
             raise TypeError("nll returned complex numbers. A log-likelihood is real.")
-        return terms.sum(), Parts(aux, observations=jnp.zeros((len(terms) if len(terms) > 1 else 0, 0)))
+        terms = real_vector(found) if factor == 1 else factor * real_vector(found)
+        if cov_type and len(terms) == 1:
+            raise ValueError(
+                f"cov_type={cov_type!r} needs the score of each observation, but nll returned one number. "
+                "Return its terms, and do not sum them."
+            )
+        if prior is None:
+            return terms.sum(), Parts(aux, observations=Terms(terms, terms[:0]))
+        known = deviations(prior, x)
+        return terms.sum() + jnp.sum(known**2) / 2, Parts(aux, observations=Terms(terms, known))
 
-    fun = jax.tree_util.Partial(total, nll)
-    errors = ErrorBars(_level(confidence))
-    result = minimize_with(Checks(), errors, fun, lower, upper, has_aux=True, **as_minimize)
-    return named(result, lower, upper, as_minimize.get("x0"))
+    def curve(nll: Any, x: PyTree, *args: Any, **noise: Any) -> jax.Array:
+        return total(nll, None, x, *args, **noise)[1].observations.values
+
+    result = minimize_with(
+        Checks(), errors, Partial(total, nll, prior), lower, upper, has_aux=True, **as_minimize
+    )
+    return _finished(result, lower, upper, as_minimize, (Partial(curve, nll), 1))
 
 
 def curve_fit(
     model: Callable[..., Any],
     xdata: PyTree,
-    ydata: Any,
-    lower: PyTree,
+    ydata: PyTree,
+    lower: PyTree = None,
     upper: PyTree = None,
     *,
-    sigma: Any = None,
+    sigma: PyTree = None,
+    x_sigma: PyTree = None,
     absolute_sigma: bool = False,
     loss: str = "linear",
     f_scale: Any = 1.0,
     nan_policy: str = "raise",
+    prior: Prior = None,
+    cov_type: str | None = None,
     confidence: float | None = None,
     **as_minimize: Any,
 ) -> Result:
@@ -128,16 +162,20 @@ def curve_fit(
 
     Args:
       model: called as `model(xdata, *x)` if the bounds are vectors, and as `model(xdata, **x)` if they
-        are dicts. It returns an array like ydata.
+        are dicts. It returns an array like ydata, or a pytree like it.
       xdata: an array, or any pytree such as a tuple of grids. Integers reach the model as floats,
         unless it fails on those, as it does on an index.
-      ydata: the measurements, real or complex. Masked entries are left out.
+      ydata: the measurements, real or complex. Masked entries are left out. A pytree, such as a dict, holds
+        several data sets, which may differ in length.
       lower, upper: the bounds. If both are scalars, every parameter that the model names gets them.
-      sigma: the standard deviation of ydata, as a number or an array, or its covariance matrix.
+      sigma: the standard deviation of ydata, as a number or an array, or its covariance matrix. A pytree
+        like ydata gives each set its own.
+      x_sigma: the standard deviation of xdata, which adds to sigma by the model's slope at each point.
       absolute_sigma: take sigma at its word, and do not scale `cov` by the reduced χ².
       loss: as for `least_squares`, or "poisson" for counts; then `fun` is the deviance.
       f_scale: the size of weighted residual from which a robust loss softens.
       nan_policy: "raise", or "omit" to fit the points that are not NaN.
+      prior, cov_type: as for `least_squares`. A prior needs `absolute_sigma`, or counts.
       confidence: a level such as 0.95, at which to find the profile intervals `interval`.
       **as_minimize: any other argument of `minimize`. `args` follow the positional parameters.
 
@@ -151,148 +189,49 @@ def curve_fit(
     >>> print(f"{fit.x[1]:.2f} ± {fit.stderr[1]:.2f}")
     0.71 ± 0.02
     """
+    options.check_keywords("curve_fit", as_minimize, lower)
+    options.check_function("model", model)
     checks, has_aux = Checks(), as_minimize.pop("has_aux", False)
-    _check_model("model", model, loss, (*LOSSES, "poisson"), f_scale, checks)
-    data, refilled = observe(xdata, ydata, sigma, nan_policy, checks)
-    if loss == "poisson":
-        if sigma is not None or np.iscomplexobj(data.ydata):
-            raise ValueError(
-                "loss='poisson' takes real counts and no sigma: counts carry their own uncertainty."
-            )
-        checks.refuse(
-            data.ydata < 0, Cause.NEGATIVE_COUNTS, "ydata{} is negative, but loss='poisson' takes counts."
-        )
+    f_scale = options.checked_loss(loss, (*LOSSES, "poisson"), f_scale, checks)
+    errors = options.error_bars(loss, absolute_sigma or loss == "poisson", prior, cov_type, confidence)
+    data, refilled = observe(xdata, ydata, sigma, nan_policy, checks, x_sigma)
+    data.check_noise(loss, checks)
+    names, lower = with_every_parameter(model, lower, upper, as_minimize)
+    curves, prober = Curves(model, data, has_aux), _prober(lower, upper, as_minimize)
 
-    args, stochastic = as_minimize.get("args", ()), as_minimize.get("stochastic", False)
-    names, is_all = positional_names(model, args)
-    shaping = as_minimize.get("x0"), as_minimize.get("integrality")
-    layout, box = make_box(lower, upper, *shaping)
-    if layout.shapes == ((),) and layout.structure.num_nodes == 1:
-        if not is_all:
-            raise ValueError(
-                "The number of parameters is unknown: the bounds are scalars, and the model's signature does "
-                "not name them all. Give lower, upper or x0 an entry for each parameter."
-            )
-        lower = namespace(lower).broadcast_to(lower, max(len(names), 1))
-        layout, box = make_box(lower, upper, *shaping)
+    def squares(curves: Curves, f_scale: Any, prior: Prior, x: PyTree, *args: Any, **noise: Any) -> Any:
+        return _with_prior(*curves.squares(loss, f_scale, x, *args, **noise), prior, x)
 
-    def curve_of(model: Any, data: Observations, x: PyTree, *args: Any, **noise: Any) -> tuple[Any, PyTree]:
-        curve, aux = _with_aux(predict(model, x, data.xdata, *args, **noise), has_aux)
-        return _like_ydata(curve, data.ydata), aux
-
-    def mixes(model: Any, both: list[Observations], x: PyTree, *args: Any, **noise: Any) -> jax.Array:
-        one, other = (curve_of(model, data, x, *args, **noise)[0] for data in both)
-        return jnp.any(both[0].present & (abs(one - other) > jnp.finfo(layout.dtype).eps ** 0.5 * abs(one)))
-
-    def squares(model: Any, data: Observations, f_scale: Any, x: PyTree, *args: Any, **noise: Any) -> Any:
-        curve, aux = curve_of(model, data, x, *args, **noise)
-        if loss == "poisson":
-            total, found = poisson_deviance(curve, data.ydata, True if data.present is None else data.present)
-        else:
-            errors = data.whitened(curve - data.ydata)
-            total, found = sum_of_squares(errors, loss, f_scale, data.count, bool(absolute_sigma))
-        return total, Parts(aux, found)
-
-    def traced(fun: Any, has_aux: bool) -> Trace:
-        def use(fun: Any, args: Any) -> Trace:
-            return trace(fun, layout, args, has_aux, stochastic)
-
-        plain = not (is_traced((fun, args, box)) or is_staged())
-        return traced_or_called_back(use, fun, args, layout, box, plain=plain)
-
-    fun = jax.tree_util.Partial(squares, model, data, 1.0 * f_scale)
-    free = (box.lower < box.upper).sum()
-    if not is_traced(too_few := data.count < free) and too_few:
-        traced(fun, True)  # a wrong shape is the likelier cause, and raises here
-    message = f"There are fewer points ({data.count}) than parameters ({free}) to fit."
-    checks.refuse(too_few, Cause.TOO_FEW_POINTS, message)
-    if refilled is not None:
-        probe = jax.tree_util.Partial(mixes, model, [data, data._replace(xdata=refilled)])
-        checks.refuse(
-            values_inside(traced(probe, False), box) > 0,
-            Cause.AMBIGUOUS_GAP,
-            "xdata has gaps, on which the model's values at other points depend. Remove those points from "
-            "xdata and ydata, or fill the gaps and put them in ydata.",
-        )
-    errors = ErrorBars(_level(confidence, loss))
+    fun = Partial(squares, curves, f_scale, prior)
+    if prior is None:  # which may supply what the points lack
+        check_count(data, prober, checks, lambda: prober.traced(fun, True))
+    check_mixing(curves, refilled, prober, checks)
     result = minimize_with(checks, errors, fun, lower, upper, has_aux=True, **as_minimize)
-    return named(result, lower, upper, as_minimize.get("x0"), model=model, positional=names)
+    between = [
+        (Partial(functools.partial(_between, kinds), curves), 1 + bool(kinds)) for kinds in ("fiu", "f", "")
+    ]
+    return _finished(result, lower, upper, as_minimize, *between, model=model, positional=names)
 
 
-def _output(name: str, function: Callable[..., Any], x: PyTree, /, *args: Any, **noise: Any) -> Any:
-    return call_with_floats(lambda x, args: called(name, function, x, *args, **noise), x, args)
+def _between(kinds: str, curves: Curves, /, *arguments: Any, **noise: Any) -> jax.Array:
+    return curves.between(kinds, *arguments, **noise)
 
 
-def _as_arrays(name: str, output: Any) -> PyTree:
-    leaves = jax.tree.leaves(output)
-    if not all(map(is_numeric, leaves)) or not sum(map(np.size, leaves)):
-        raise TypeError(f"{name} must return an array of numbers, or a pytree of them; got {output!r}.")
-    return jax.tree.map(jnp.asarray, output)
+def _with_prior(
+    total: jax.Array, squares: Squares, aux: PyTree, prior: Prior, x: PyTree
+) -> tuple[Any, Parts]:
+    if prior is not None:
+        total, squares = with_prior(total, squares, deviations(prior, x))
+    return total, Parts(aux, squares)
 
 
-def _level(confidence: Any, loss: str = "linear") -> float | None:
-    if confidence is None:
-        return None
-    if is_traced(confidence):
-        raise TypeError("confidence is compiled in, so it cannot be traced; pass a Python float.")
-    if not 0 < (level := real_number("confidence", confidence)) < 1:
-        raise ValueError(f"confidence must lie between 0 and 1, as 0.95 does for 95%; got {confidence}.")
-    if loss in ROBUST:
-        raise ValueError(
-            f"confidence cannot be used with loss={loss!r}, for which no threshold is known. Use the linear "
-            "loss, or give likelihood_fit a distribution with heavy tails."
-        )
-    return level
+def _prober(lower: PyTree, upper: PyTree, given: dict[str, Any]) -> Prober:
+    layout, box = make_box(lower, upper, *map(given.get, ("x0", "integrality", "periodic", "starts")))
+    return Prober(layout, box, given.get("args", ()), bool(given.get("stochastic", False)))
 
 
-def predict(model: Callable[..., Any], x: PyTree, xdata: PyTree, /, *args: Any, **noise: Any) -> Any:
-    """Call a model as SciPy does for a vector, as lmfit does for a dict, or else with x whole."""
-
-    def call(model: Callable[..., Any], x: PyTree, *data: Any, **noise: Any) -> Any:
-        if isinstance(x, dict):
-            return model(*data, **x, **noise)
-        spread = isinstance(x, tuple | list | jax.Array | np.ndarray)
-        return model(data[0], *(x if spread else [x]), *data[1:], **noise)
-
-    try:
-        return call_with_floats(
-            lambda x, data: called("model", model, x, *data, how=call, **noise), x, (xdata, *args)
-        )
-    except Exception as error:
-        if any(map(has_dates, jax.tree.leaves(xdata))):  # not refused sooner, since a model may convert them
-            raise TypeError(DATES.format("xdata")) from error
-        raise
-
-
-def _check_model(
-    name: str, fun: Any, loss: Any, losses: tuple[str, ...], f_scale: Any, checks: Checks
-) -> None:
-    if not callable(fun):
-        raise TypeError(f"{name} must be a function; got {fun!r}.")
-    if loss not in losses:
-        where = " It needs the counts themselves, so use curve_fit." if loss == "poisson" else ""
-        raise ValueError(f"loss must be one of {', '.join(losses)}; got {loss!r}.{where}")
-    scale = f_scale if is_traced(f_scale) else real_number("f_scale", f_scale)
-    checks.refuse(
-        (scale <= 0) | (scale == np.inf) | (scale != scale),
-        Cause.BAD_F_SCALE,
-        "f_scale must be positive and finite.",
-    )
-
-
-def _with_aux(output: Any, has_aux: bool) -> tuple[Any, PyTree]:
-    if has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
-        raise TypeError("With has_aux=True, the function must return a pair: (output, aux).")
-    return tuple(output) if has_aux else (output, None)
-
-
-def _like_ydata(curve: Any, ydata: jax.Array) -> jax.Array:
-    curve = jnp.asarray(curve)
-    if jnp.iscomplexobj(curve) and not jnp.iscomplexobj(ydata):
-        raise TypeError("The model is complex, but ydata is real. Return its real part or its modulus.")
-    if curve.shape == ydata.shape or curve.ndim == 0:
-        return jnp.broadcast_to(curve, ydata.shape)
-    raise ValueError(
-        f"The model returned shape {curve.shape}, but ydata has shape {ydata.shape}. Give them one shape: "
-        "broadcasting would compare each prediction with every measurement."
-    )
+def _finished(
+    result: Result, lower: PyTree, upper: PyTree, given: dict[str, Any], *curves: Any, **names: Any
+) -> Result:
+    result = without_twins(result, lambda: _prober(lower, upper, given), given.get("max_evals"), *curves)
+    return named(result, lower, upper, given.get("x0"), **names)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxfr._src.descent.choice import takes_marquardt
@@ -14,8 +15,9 @@ from jaxfr._src.engine.arrays import constant, possibly
 from jaxfr._src.engine.host import COMMON_BLOCK
 from jaxfr._src.engine.objective import Objective
 from jaxfr._src.fitting.hessian import Mode, Quadratic, evals_by_differences, exact_mode, quadratic_at
-from jaxfr._src.fitting.profiles import TYPICAL_TICKS, with_intervals
-from jaxfr._src.fitting.uncertainty import Fit, fit_at, with_uncertainties
+from jaxfr._src.fitting.profiles import TYPICAL_TICKS, Noise, with_intervals
+from jaxfr._src.fitting.slopes import Fit, fit_at, scores_at
+from jaxfr._src.fitting.uncertainty import Assumptions, of_likelihood, of_squares, with_uncertainties
 from jaxfr._src.io.result import Result
 from jaxfr._src.run.epilogue import End, Epilogue
 from jaxfr._src.solver import Status
@@ -23,32 +25,46 @@ from jaxfr._src.solver import Status
 
 @dataclasses.dataclass(frozen=True)
 class ErrorBars(Epilogue):
+    assumed: Assumptions
     confidence: float | None = None  # of the intervals, if they are wanted
 
     def evals(self, objective: Objective) -> int:
-        return objective.evals_per_gradient if _is_exact(objective) else evals_by_differences(objective.n)
+        by_differences = 0 if _is_exact(objective) else evals_by_differences(objective.n)
+        return self._derivatives(objective) * objective.evals_per_gradient + by_differences
 
     def wants(self, objective: Objective) -> int:
         ends = 0 if self.confidence is None else 2 * objective.n
         return ends * TYPICAL_TICKS * objective.evals_per_gradient
 
     def complete(self, result: Result, end: End) -> Result:
-        objective, xp = end.objective, end.objective.xp
-        fit, copies = _measure(end, end.max_evals - result.nfev)
+        objective, model, xp, copies = end.objective, end.objective.model, end.objective.xp, 1
+        if model.parts.squares is None:
+            quadratic = objective.at(_quadratic(exact_mode(model, objective.data)), end.x)
+            scores = objective.at(scores_at, end.x) if self.assumed.cov_type else None
+            spread = of_likelihood(quadratic, scores, end, self.assumed, result.against_wall)
+            slopes = quadratic.gradients[:1]
+        else:
+            fit, copies = _measure(end, end.max_evals - result.nfev)
+            result = dataclasses.replace(result, residuals=fit.squares.residuals)
+            spread, slopes = of_squares(fit, end, self.assumed), fit.jacobian
         ran = (result.status != Status.BAD_INPUT).astype(np.int32) * copies
-        derivatives = _is_exact(objective) and not objective.model.differences
+        derivatives = 0 if model.differences else self._derivatives(objective)
         result = dataclasses.replace(
             result, nfev=result.nfev + ran * self.evals(objective), njev=result.njev + ran * derivatives
         )
-        result, noise = with_uncertainties(
-            result, objective.model.layout, objective.box, end.x, fit, end.active, end.found
-        )
+        result = with_uncertainties(result, end, spread, self.assumed)
         if self.confidence is None:
             return result
+        inflation = spread.inflation if self.assumed.cov_type else xp.ones_like(end.x)
+        noise = Noise(spread.variance, None if self.assumed.known else spread.dof, inflation)
         budget = xp.where(end.found, end.max_evals - result.nfev, -1)
-        given = objective, end.bounds, end.x, result.fun, result.cov, noise
-        objective, bounds, x, fun, cov, noise = given if xp is np else jax.tree.map(constant, given)
-        return with_intervals(result, objective, bounds, x, fun, cov, noise, self.confidence, budget)
+        given: Any = objective, end.bounds, end.x, result.fun, result.cov, noise, xp.isnan(slopes).any(0)
+        given = jax.tree.map(constant, given) if xp is jnp else given
+        return with_intervals(result, self.confidence, budget, *given)
+
+    def _derivatives(self, objective: Objective) -> int:
+        """One for the curvature, unless it comes from values, and one for the scores of a likelihood."""
+        return _is_exact(objective) + bool(objective.model.parts.squares is None and self.assumed.cov_type)
 
 
 def _is_exact(objective: Objective) -> bool:
@@ -57,18 +73,22 @@ def _is_exact(objective: Objective) -> bool:
     return model.parts.squares is not None or exact_mode(model, objective.data) is not None
 
 
-def _measure(end: End, left: Any) -> tuple[Fit | Quadratic, int]:
-    """The derivatives at the minimum, and at how many copies of it they were taken.
+def _measure(end: End, left: Any) -> tuple[Fit, int]:
+    """The Jacobian at the minimum, and at how many copies of it that was taken.
 
     A few more Jacobians cost the host less than a compilation, so it uses the block that the descents took.
     """
     objective, model, block = end.objective, end.objective.model, end.objective.block
-    if model.parts.squares is None:
-        return objective.at(_quadratic(exact_mode(model, objective.data)), end.x), 1
-    cheap = objective.xp is np and takes_marquardt(objective) and not model.on_host
+    cheap = objective.xp is not jnp and takes_marquardt(objective) and not model.on_host
     if cheap and block <= min(COMMON_BLOCK, objective.at_once(objective.n)) and not possibly(left < block):
         total, _, errors, _ = objective.at(pointwise.errors, end.x, block)
-        return Fit(total, errors.rest._replace(errors=errors.values), errors.columns.T), block
+        pull, weights = (
+            (errors.pull, errors.weights)
+            if model.reweighted
+            else (errors.values, objective.xp.ones_like(total))
+        )
+        squares = errors.rest._replace(errors=errors.values, pull=pull, weights=weights)
+        return Fit(total, squares, errors.columns.T), block
     return objective.at(fit_at, end.x), 1
 
 

@@ -29,7 +29,6 @@ class Quadratic(NamedTuple):
     gradients: Array  # (1 + m, n)
     hessians: Array  # (1 + m, n, n)
     rounding: Array  # (n,): of each row of the value's Hessian, against its diagonal
-    points: Array  # how many observations there are; 0 if that is not known
 
 
 Mode = Callable[..., Any]  # jax.jacrev or jax.jacfwd
@@ -56,12 +55,11 @@ def quadratic_at(
         value, parts = model.with_parts(x, data, noise)
         return jnp.append(value, parts.limits.values) if parts.constraints else value[None]
 
-    points = jnp.int32(model.parts.observations.shape[0])  # type: ignore[union-attr]
     if mode is None:
         x, data = jax.lax.stop_gradient((x, data))
-        return Quadratic(*_by_differences(functools.partial(outputs, data=data), box, x), points)
+        return Quadratic(*_by_differences(functools.partial(outputs, data=data), box, x))
     hessians, gradients = jax.jacfwd(lambda x: (mode(outputs)(x, data),) * 2, has_aux=True)(x)
-    return Quadratic(gradients, hessians, jnp.zeros_like(x), points)
+    return Quadratic(gradients, hessians, jnp.zeros_like(x))
 
 
 def _by_differences(outputs: Callable[[Array], Array], box: Box, x: jax.Array) -> tuple[Array, Array, Array]:

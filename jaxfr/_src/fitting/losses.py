@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfr._src.engine.arrays import Array, namespace
 from jaxfr._src.problem.parts import Squares
 from jaxfr._src.trees import PyTree
 
@@ -15,41 +16,63 @@ LEAST_COUNT = 0.01  # the search weighs a bin as if it expected at least this, o
 NEAR = 0.25  # of the count: the closed form of the deviance cancels to a digit or more within this of it
 
 
-def _soft_l1(z: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-    root = jnp.sqrt(1 + z)
+def _soft_l1(z: Array) -> tuple[Array, Array, Array]:
+    root = namespace(z).sqrt(1 + z)
     return 2 * z / (root + 1), 1 / root, root**-3
 
 
-def _huber(z: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-    root = jnp.sqrt(jnp.where(z > 1, z, 1))
-    return jnp.where(z > 1, 2 * root - 1, z), 1 / root, (z <= 1).astype(z.dtype)
+def _huber(z: Array) -> tuple[Array, Array, Array]:
+    xp = namespace(z)
+    root = xp.sqrt(xp.where(z > 1, z, 1))
+    return xp.where(z > 1, 2 * root - 1, z), 1 / root, (z <= 1).astype(z.dtype)
 
 
-def _cauchy(z: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-    return jnp.log1p(z), 1 / (1 + z), (1 - z) / (1 + z) ** 2
+def _cauchy(z: Array) -> tuple[Array, Array, Array]:
+    return namespace(z).log1p(z), 1 / (1 + z), (1 - z) / (1 + z) ** 2
 
 
 # Each gives ρ; ρ′, the weight of reweighted least squares; and ρ′ + 2z·ρ″, that of the true curvature.
-ROBUST: dict[str, Callable[[jax.Array], Any]] = {"soft_l1": _soft_l1, "huber": _huber, "cauchy": _cauchy}
+ROBUST: dict[str, Callable[[Array], Any]] = {"soft_l1": _soft_l1, "huber": _huber, "cauchy": _cauchy}
 LOSSES = ("linear", *ROBUST)
 
 
+def real_vector(tree: PyTree) -> jax.Array:
+    """The numbers of a pytree in a row. A complex leaf gives its real parts, and then its imaginary ones."""
+    leaves = [jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)]
+    parts = [part for a in leaves for part in ((a.real, a.imag) if jnp.iscomplexobj(a) else (a,))]
+    vector = jnp.concatenate(parts)
+    return vector.astype(jnp.result_type(vector, float))
+
+
 def sum_of_squares(
-    residuals: PyTree, loss: str, f_scale: Any, count: Any = None, absolute: bool = False
+    residuals: PyTree, loss: str, f_scale: Any, count: Any = None
 ) -> tuple[jax.Array, Squares]:
-    """A complex residual is two real ones. `count` is of the real ones that are no gaps; by default all."""
-    leaves = [jnp.ravel(leaf) for leaf in jax.tree.leaves(residuals)]
-    errors = jnp.concatenate(
-        [part for a in leaves for part in ((a.real, a.imag) if jnp.iscomplexobj(a) else (a,))]
-    )
-    errors = errors.astype(jnp.result_type(errors, float))
-    known = jnp.asarray(len(errors) if count is None else count, jnp.int32), jnp.asarray(absolute), residuals
+    """`count` is of the real residuals that are no gaps; by default all."""
+    errors = real_vector(residuals)
+    points = jnp.asarray(len(errors) if count is None else count, jnp.int32)
     if loss == "linear":
         one = jnp.ones((), errors.dtype)
-        return jnp.sum(errors**2), Squares(errors, errors, one, one, *known)
+        return jnp.sum(errors**2), Squares(errors, errors, one, one, points, residuals)
     rho, weights, information = ROBUST[loss]((errors / f_scale) ** 2)
     information = jnp.maximum(information, jnp.finfo(errors.dtype).eps)
-    return f_scale**2 * jnp.sum(rho), Squares(errors, weights * errors, weights, information, *known)
+    rest = weights, information, points, residuals, jnp.asarray(f_scale, errors.dtype)
+    return f_scale**2 * jnp.sum(rho), Squares(errors, weights * errors, *rest)
+
+
+def with_prior(total: jax.Array, squares: Squares, deviations: jax.Array) -> tuple[jax.Array, Squares]:
+    """Each deviation is one more point, which no loss softens."""
+    deviations = deviations.astype(squares.errors.dtype)
+
+    def longer(weights: jax.Array) -> jax.Array:
+        return jnp.append(weights, jnp.ones_like(deviations)) if weights.ndim else weights
+
+    return total + jnp.sum(deviations**2), squares._replace(
+        errors=jnp.append(squares.errors, deviations),
+        pull=jnp.append(squares.pull, deviations),
+        weights=longer(squares.weights),
+        information=longer(squares.information),
+        points=squares.points + len(deviations),
+    )
 
 
 def poisson_deviance(expected: jax.Array, counts: jax.Array, present: Any) -> tuple[jax.Array, Squares]:
@@ -67,7 +90,7 @@ def poisson_deviance(expected: jax.Array, counts: jax.Array, present: Any) -> tu
     information = jnp.where(present & (expected > 0), 1 / jnp.where(expected > 0, expected, 1), 0)
     count = jnp.sum(jnp.broadcast_to(present, errors.shape), dtype=jnp.int32)
     flat = errors.ravel(), pull.ravel(), weights.ravel(), information.ravel()
-    return jnp.sum(terms), Squares(*flat, count, jnp.asarray(True), residuals)
+    return jnp.sum(terms), Squares(*flat, count, residuals)
 
 
 def _half_deviance(expected: jax.Array, counts: jax.Array) -> jax.Array:

@@ -9,12 +9,30 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxfr._src.fitting.sets import shape_of
 from jaxfr._src.io.result import Result
 from jaxfr._src.problem.layout import coordinate_names, is_coordinate
 from jaxfr._src.trees import PyTree
 
 
-def positional_names(model: Callable[..., Any], args: Any) -> tuple[tuple[str, ...], bool]:
+def with_every_parameter(
+    model: Callable[..., Any], lower: PyTree, upper: PyTree, given: Mapping[str, Any]
+) -> tuple[tuple[str, ...], PyTree]:
+    """The model's positional names, and `lower` with an entry for each if nothing else gives x a shape."""
+    names, is_all = _positional_names(model, given.get("args", ()))
+    shapes = [shape_of(each) for each in (lower, upper, *map(given.get, ("x0", "integrality", "periodic")))]
+    starts = shape_of(given.get("starts"))
+    if any(shape != () for shape in shapes) or starts is None or len(starts) > 1:
+        return names, lower
+    if not is_all:
+        raise ValueError(
+            "The number of parameters is unknown: the bounds are scalars, and the model's signature does "
+            "not name them all. Give lower, upper or x0 an entry for each parameter."
+        )
+    return names, lower * np.ones(max(len(names), 1), bool)
+
+
+def _positional_names(model: Callable[..., Any], args: Any) -> tuple[tuple[str, ...], bool]:
     """The model's positional parameters between xdata and `args`, and whether it can take no others."""
     if (signature := _signature(model)) is None:
         return (), False

@@ -1,48 +1,43 @@
 """The data of a curve fit: checked, with its gaps found and its weights ready."""
 
-import contextlib
-import numbers
-import operator
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfr._src.fitting import gaps, sets
+from jaxfr._src.fitting.gaps import NAN, either, filled, in_one_call, is_nan, missing, unmasked
+from jaxfr._src.fitting.labels import aligned, deviation_of, numbers_of
 from jaxfr._src.problem.causes import Cause, Checks
-from jaxfr._src.problem.data import (
-    broadcasts,
-    columns,
-    is_missing,
-    is_table,
-    namespace,
-    point_axes,
-    read,
-    would_wrap,
-)
-from jaxfr._src.trees import PyTree, is_key, is_numeric, is_traced
+from jaxfr._src.problem.data import broadcasts, is_table, namespace, point_axes
+from jaxfr._src.problem.precision import warn
+from jaxfr._src.trees import PyTree, is_traced
 
 NAN_POLICIES = ("raise", "omit")
-_NAN = "{} is NaN. To fit the other points, pass nan_policy='omit'."
 _INFINITE = "{} is infinite. Make it NaN, and pass nan_policy='omit'."
 
 
-class Observations(NamedTuple):
+class DataSet(NamedTuple):
     """Gaps hold harmless numbers, so that no NaN reaches a derivative."""
 
-    xdata: PyTree
     ydata: Any
     present: Any  # like ydata; None if there can be no gap
     sigma: Any  # broadcasts to ydata, or None
     root: Any  # the Cholesky factor of a covariance matrix, or None
 
-    def whitened(self, errors: jax.Array) -> jax.Array:
-        """Errors like ydata, in units of their uncertainty; zero in the gaps."""
-        errors = errors if self.present is None else jnp.where(self.present, errors, 0)
+    def whitened(self, curve: jax.Array, spreads: list[jax.Array]) -> jax.Array:
+        """The curve's errors in units of their uncertainty, to which `spreads` add; zero in the gaps."""
+        errors, *spreads = (
+            each if self.present is None else jnp.where(self.present, each, 0)
+            for each in (curve - self.ydata, *spreads)
+        )
         if self.root is not None:
             root = self.root.astype(errors.dtype)
             return jax.scipy.linalg.solve_triangular(root, errors.ravel(), lower=True).reshape(errors.shape)
-        return errors if self.sigma is None else errors / self.sigma
+        errors, *spreads = (each if self.sigma is None else each / self.sigma for each in (errors, *spreads))
+        return errors / jnp.sqrt(1 + sum(spread**2 for spread in spreads)) if spreads else errors
 
     @property
     def count(self) -> Any:
@@ -51,162 +46,224 @@ class Observations(NamedTuple):
         return points * (2 if np.iscomplexobj(self.ydata) else 1)
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Observations:
+    xdata: PyTree
+    sets: tuple[DataSet, ...]
+    x_sigma: tuple[Any, ...]  # one for each predictor that has errors, like its leaf and zero for the others
+    uncertain: tuple[int, ...] = dataclasses.field(
+        metadata={"static": True}
+    )  # which leaf each of those is of
+    structure: Any = dataclasses.field(metadata={"static": True})  # of the sets in ydata
+    paths: tuple[str, ...] = dataclasses.field(metadata={"static": True})  # such as ['north']; empty for one
+
+    @property
+    def count(self) -> Any:
+        return sum(each.count for each in self.sets)
+
+    def check_noise(self, loss: str, checks: Checks) -> None:
+        """Refuse kinds of noise that do not go together."""
+        for path, (ydata, _, sigma, root) in zip(self.paths, self.sets, strict=True):
+            if loss == "poisson":
+                if sigma is not None or root is not None or self.x_sigma or np.iscomplexobj(ydata):
+                    raise ValueError(
+                        "loss='poisson' takes real counts and no sigma or x_sigma: counts carry their own "
+                        "uncertainty."
+                    )
+                message = f"ydata{path}{{}} is negative, but loss='poisson' takes counts."
+                checks.refuse_if(_is_negative, (ydata,), Cause.NEGATIVE_COUNTS, message)
+            elif self.x_sigma and (root is not None or np.iscomplexobj(ydata)):
+                what = f"ydata{path} is complex" if root is None else f"sigma{path} is a covariance matrix"
+                raise ValueError(
+                    f"x_sigma adds to the variance of one real point at a time, but {what}. Make the true "
+                    "xdata parameters of the fit, with a prior."
+                )
+            elif self.x_sigma and sigma is None:
+                warn(f"x_sigma is weighed against sigma{path}, which is not given, and so is taken as 1.")
+
+
 def observe(
-    xdata: PyTree, ydata: Any, sigma: Any, nan_policy: str, checks: Checks
+    xdata: PyTree, ydata: PyTree, sigma: PyTree, nan_policy: str, checks: Checks, x_sigma: PyTree = None
 ) -> tuple[Observations, PyTree]:
     """The observations, and their xdata again with other numbers in its gaps, or None if it can have none."""
     if nan_policy not in NAN_POLICIES:
         raise ValueError(f"nan_policy must be 'raise' or 'omit'; got {nan_policy!r}.")
-    omit = nan_policy == "omit"
-    ydata, gaps = _with_gaps(read("ydata", ydata), omit)
-    if ydata.size == 0:
-        raise ValueError("ydata is empty: there are fewer points than parameters.")
-    leaves, structure = jax.tree.flatten(xdata, is_leaf=_is_list_of_numbers)
-    others = list(leaves)
-    for i, leaf in enumerate(leaves):
-        leaves[i], others[i], spoilt = _predictor(leaf, ydata.shape, omit, checks)
-        gaps = _either(gaps, spoilt)
+    omit, (paths, given, structure) = nan_policy == "omit", sets.split(ydata, sigma)
+    names = tuple(map(jax.tree_util.keystr, paths))
+    arrays = [numbers_of(f"ydata{name}", each) for name, each in zip(names, given, strict=True)]
+    if not arrays or not all(array.size for array in arrays):
+        empty = next((name for name, array in zip(names, arrays, strict=True) if not array.size), "")
+        raise ValueError(f"ydata{empty} is empty: there are fewer points than parameters.")
 
-    root = None
-    if sigma is not None:
-        sigma, missing = _with_gaps(read("sigma", sigma), omit)
-        if _is_covariance(sigma.shape, ydata.shape):
-            if missing is not None:  # a point with no variance is a gap; an unknown covariance is an error
-                sigma = namespace(sigma).where(missing, np.nan, sigma)
-                gaps = _either(gaps, missing.diagonal().reshape(ydata.shape))
-            sigma, root = None, _root(sigma, gaps, checks)
-        else:
-            if missing is not None:
-                gaps = _either(gaps, namespace(missing).broadcast_to(missing, ydata.shape))
-            sigma = _finite(
-                "sigma", sigma if gaps is None else namespace(gaps, sigma).where(gaps, 1, sigma), checks
-            )
-            checks.refuse(
-                sigma <= 0,
-                Cause.BAD_SIGMA,
-                "sigma{} is zero or negative. It is a standard deviation: leave out points that have none.",
-            )
-    ydata = _finite("ydata", ydata if gaps is None else _filled(ydata, gaps), checks)
-    xdata, refilled = (jax.tree.unflatten(structure, each) for each in (leaves, others))
-    data = Observations(xdata, ydata, None if gaps is None else ~gaps, sigma, root)
-    return data, refilled if any(map(operator.is_not, leaves, others)) else None
-
-
-def _either(a: Any, b: Any) -> Any:
-    return b if a is None else a if b is None else a | b
-
-
-def _is_list_of_numbers(node: Any) -> bool:
-    """Whether it is a vector, or a list of such rows. A tuple of vectors stays a pytree."""
-    if type(node) not in (list, tuple, range) or all(item is None for item in node):
-        return False
-    if type(node) is list and all(map(_is_list_of_numbers, node)):
-        return len(set(map(len, node))) == 1
-    return all(isinstance(a, numbers.Number) or is_missing(a) or (is_numeric(a) and not a.ndim) for a in node)
-
-
-def _with_gaps(array: Any, omit: bool) -> tuple[Any, Any]:
-    """The plain array, and where its gaps are, or None if it can have none."""
-    masked = np.ma.getmaskarray(array) if np.ma.isMaskedArray(array) else None
-    xp = namespace(array)
-    return xp.asarray(array), _either(
-        masked, xp.isnan(array if masked is None else array.data) if omit else None
-    )
-
-
-def _finite(name: str, array: Any, checks: Checks) -> Any:
-    xp = namespace(array)
-    checks.refuse(xp.isnan(array), Cause[f"NAN_IN_{name.upper()}"], name + _NAN)
-    checks.refuse(xp.isinf(array), Cause.INFINITE_DATA, name + _INFINITE)
-    return array if array.dtype.kind in "fc" else array.astype(float)
-
-
-def _filled(array: Any, gaps: Any, across: tuple[int, ...] = (), last: Any = False) -> Any:
-    """Each gap gets a copy of the first whole point, or of the last. A point spans the axis `across`."""
-    xp, step = namespace(array, gaps), -1 if last else 1
-    points = xp.moveaxis(array, across, [-1] * len(across))
-    whole = xp.asarray(points.reshape(gaps.size, -1))[::step][xp.argmin(gaps.ravel()[::step])]
-    whole = xp.where(gaps.all(), xp.ones_like(whole), whole).reshape(points.shape[gaps.ndim :])
-    return xp.moveaxis(
-        xp.where(gaps[..., None] if across else gaps, whole, points), [-1] * len(across), across
-    )
-
-
-def _predictor(leaf: Any, points: tuple[int, ...], omit: bool, checks: Checks) -> tuple[Any, Any, Any]:
-    """A leaf of xdata with its gaps filled in two ways, and the points that they take out, or None."""
-    if table := is_table(leaf):  # one number stands for each row
-        array = np.zeros(len(leaf))
-        for column in filter(is_numeric, columns(leaf).values()):
-            array[np.nonzero(np.isnan(column))[0]] = np.nan
-    elif is_key(leaf) or (array := _numbers_or_none(leaf)) is None:
-        return leaf, leaf, None
-    array, missing = _with_gaps(array, omit)
-    xp = namespace(array)
-    if not omit:
-        unmasked = True if missing is None else ~missing
-        checks.refuse(xp.isnan(array) & unmasked, Cause.NAN_IN_XDATA, "xdata" + _NAN)
-    if not is_traced(array) and would_wrap(array):
-        array = array.astype(float)
-    whole = leaf if table or hasattr(type(leaf), "columns") else array  # a model may name columns
-    if missing is None or not (is_traced(missing) or missing.any()):
-        return whole, whole, None
-    if (axes := point_axes(array.shape, points)) is None:
-        checks.refuse(
-            missing.any(),
-            Cause.AMBIGUOUS_GAP,
-            f"xdata has gaps, but its shape {np.shape(leaf)} does not say which of ydata's {points} they "
-            "take out. Give it ydata's shape, or fill its gaps and put them in ydata.",
-        )
-        return whole, whole, None
-    across, lacking = axes
-    gaps = missing.any(across)
-    first, last = (_filled(np.arange(len(leaf)) if table else array, gaps, across, end) for end in (0, 1))
-    if table:
-        first, last = leaf.take(first), leaf.take(last)
-    return first, last, xp.broadcast_to(gaps.reshape(gaps.shape + (1,) * lacking), points)
-
-
-def _numbers_or_none(leaf: Any) -> Any:
-    """A scalar, or anything that holds no numbers, reaches the model as it is."""
-    with contextlib.suppress(TypeError):
-        if _is_list_of_numbers(leaf) or hasattr(type(leaf), "__array__") or is_traced(leaf):
-            return array if (array := read("xdata", leaf)).ndim else None
-    return None
-
-
-def _is_covariance(shape: tuple[int, ...], points: tuple[int, ...]) -> bool:
-    size = int(np.prod(points))
-    if not broadcasts(shape, points) and shape != (size, size):
+    pairs, x_structure = jax.tree.flatten_with_path(xdata, is_leaf=gaps.is_list_of_numbers)
+    deviations = sets.shared_out("x_sigma", x_sigma, x_structure, "xdata")
+    spoilt: list[list[Any]] = [[] for _ in arrays]
+    predictors, errors = [], []
+    for index, ((path, leaf), deviation) in enumerate(zip(pairs, deviations, strict=True)):
+        # A leaf belongs to the set at whose place it is, and else to all.
+        served = [i for i, own in enumerate(paths) if path[: len(own)] == own] or range(len(paths))
+        name, shapes = jax.tree_util.keystr(path), [arrays[i].shape for i in served]
+        leaf = aligned(leaf, given[served[0]]) if getattr(leaf, "ndim", 0) == len(shapes[0]) > 1 else leaf
+        predictors.append(gaps.predictor(f"xdata{name}", leaf, shapes, omit, checks))
+        taken_out = [predictors[-1].gaps]
+        if deviation is not None and (found := _x_errors(name, deviation, leaf, shapes, omit, checks)):
+            errors += [(index, each) for each in found[0]]
+            taken_out.append(found[1])
+        for each in taken_out:
+            for i, points in zip(served, each, strict=False):
+                spoilt[i].append(points)
+    if x_sigma is not None and not errors:
         raise ValueError(
-            f"sigma has shape {shape}. Give a number, an array of ydata's shape {points}, or a covariance "
-            f"matrix of shape {(size, size)}."
+            "x_sigma is given, but xdata holds no array of numbers that it could be the errors of."
         )
-    return not broadcasts(shape, points)
 
-
-def _root(covariance: Any, gaps: Any, checks: Checks) -> Any:
-    """A gap gets the row and column of the identity, which leaves the other points their own covariance."""
-    xp = namespace(covariance, gaps)
-    covariance = covariance.astype(xp.promote_types(covariance.dtype, jax.dtypes.canonicalize_dtype(float)))
-    if gaps is not None:
-        covariance = xp.where(gaps.ravel()[:, None] | gaps.ravel(), np.eye(gaps.size), covariance)
-    checks.refuse(
-        ~xp.isfinite(covariance),
-        Cause.BAD_COVARIANCE,
-        "sigma{} is NaN, masked or infinite. To leave a point out of a covariance matrix, make its variance "
-        "NaN and pass nan_policy='omit'.",
+    sigmas = sets.shared_out("sigma", sigma, structure, "ydata")
+    each_set = zip(names, given, arrays, sigmas, spoilt, strict=True)
+    data = Observations(
+        jax.tree.unflatten(x_structure, [each.filled for each in predictors]),
+        tuple(_data_set(*arguments, omit, checks) for arguments in each_set),
+        *(tuple(each for _, each in errors), tuple(index for index, _ in errors), structure, names),
     )
+    if all(each.refilled is None for each in predictors):
+        return data, None
+    return data, jax.tree.unflatten(
+        x_structure, [a.filled if a.refilled is None else a.refilled for a in predictors]
+    )
+
+
+def _data_set(
+    name: str, given: Any, array: Any, deviation: Any, spoilt: list[Any], omit: bool, checks: Checks
+) -> DataSet:
+    (ydata, mask), sigma, sigma_mask, matrix = unmasked(array), None, None, False
+    if deviation is not None:
+        sigma, factor = deviation_of(f"sigma{name}", deviation, f"ydata{name}", given)
+        matrix = _is_matrix(name, sigma, ydata)
+        sigma, sigma_mask = unmasked(sigma if factor == 1 else sigma * factor ** (1 + matrix))
+    present = None
+    if omit or any(each is not None for each in (mask, sigma_mask, *spoilt)):
+        ydata, sigma, present = _without_gaps(ydata, mask, sigma, sigma_mask, spoilt, omit, matrix)
+    root = _root(name, sigma, checks) if matrix else None
+    if sigma is not None and not matrix:
+        sigma = _finite(f"sigma{name}", sigma, Cause.NAN_IN_SIGMA, checks)
+        checks.refuse_if(
+            _not_positive,
+            (sigma,),
+            Cause.BAD_SIGMA,
+            f"sigma{name}{{}} is zero or negative. It is a standard deviation: leave out points that "
+            "have none.",
+        )
+    return DataSet(
+        _finite(f"ydata{name}", ydata, Cause.NAN_IN_YDATA, checks), present, None if matrix else sigma, root
+    )
+
+
+def _is_matrix(name: str, sigma: Any, ydata: Any) -> bool:
+    if sets.is_covariance(sigma.shape, ydata.shape):
+        return True
+    if not broadcasts(sigma.shape, ydata.shape):
+        raise ValueError(
+            f"sigma{name} has shape {sigma.shape}. Give a number, an array of ydata's shape {ydata.shape}, "
+            f"or a covariance matrix of shape {(ydata.size, ydata.size)}."
+        )
+    if np.iscomplexobj(sigma) and (is_traced(sigma) or np.any(abs(sigma.imag) > 0)):
+        raise TypeError(
+            f"sigma{name} is complex, but one real deviation serves both parts of a point. If the parts have "
+            "their own, fit them as two data sets, such as {'real': y.real, 'imag': y.imag}."
+        )
+    return False
+
+
+@in_one_call(5, 6)
+def _without_gaps(
+    ydata: Any, mask: Any, sigma: Any, sigma_mask: Any, spoilt: list[Any], omit: bool, matrix: bool
+) -> tuple[Any, Any, Any]:
+    """ydata and sigma with their gaps filled, and the points that are left."""
+    xp = namespace(ydata, sigma, spoilt)
+    unknown = None if sigma is None else missing(sigma, sigma_mask, omit)
+    if matrix and unknown is not None:  # a point with no variance is a gap; an unknown covariance is an error
+        sigma, unknown = xp.where(unknown, np.nan, sigma), unknown.diagonal().reshape(ydata.shape)
+    out = xp.broadcast_to(either(np.False_, missing(ydata, mask, omit), unknown, *spoilt), ydata.shape)
+    if matrix:  # the row and column of the identity leave the other points their own covariance
+        sigma = xp.where(out.ravel()[:, None] | out.ravel(), np.eye(out.size), sigma)
+    elif sigma is not None:
+        sigma = xp.where(out, 1, sigma)
+    return filled(ydata, out), sigma, ~out
+
+
+def _finite(name: str, array: Any, if_nan: Cause, checks: Checks) -> Any:
+    checks.refuse_if(is_nan, (array,), if_nan, name + NAN)
+    checks.refuse_if(_is_infinite, (array,), Cause.INFINITE_DATA, name + _INFINITE)
+    return array if is_traced(array) or array.dtype.kind in "fc" else array.astype(float)
+
+
+def _is_infinite(array: Any) -> Any:
+    return namespace(array).isinf(array)
+
+
+def _is_negative(array: Any) -> Any:
+    return array < 0
+
+
+def _not_positive(array: Any) -> Any:
+    return array.real <= 0
+
+
+def _root(name: str, covariance: Any, checks: Checks) -> Any:
+    root, unknown, unfit = _factored(covariance)
+    checks.refuse(
+        unknown,
+        Cause.BAD_COVARIANCE,
+        f"sigma{name}{{}} is NaN, masked or infinite. To leave a point out of a covariance matrix, make its "
+        "variance NaN and pass nan_policy='omit'.",
+    )
+    message = f"sigma{name}, as a covariance matrix, must be symmetric and positive definite."
+    checks.refuse(unfit, Cause.BAD_COVARIANCE, message)
+    return root
+
+
+@in_one_call()
+def _factored(covariance: Any) -> tuple[Any, Any, Any]:
+    """The Cholesky factor, which entries are not finite, and whether it is no covariance matrix."""
+    xp = namespace(covariance)
+    covariance = covariance.astype(xp.promote_types(covariance.dtype, jax.dtypes.canonicalize_dtype(float)))
     try:
         root = xp.linalg.cholesky(covariance)
     except np.linalg.LinAlgError:
         root = np.nan * covariance
-    lopsided = (
-        xp.abs(covariance - covariance.T.conj()).max()
-        > np.finfo(np.float32).eps ** 0.5 * xp.abs(covariance).max()
+    with np.errstate(invalid="ignore"):
+        asymmetry = abs(covariance - covariance.T.conj()).max()
+    lopsided = asymmetry > np.finfo(np.float32).eps ** 0.5 * abs(covariance).max()
+    return root, ~xp.isfinite(covariance), xp.isnan(root).any() | lopsided
+
+
+def _x_errors(
+    name: str, deviation: Any, leaf: Any, shapes: list[tuple[int, ...]], omit: bool, checks: Checks
+) -> tuple[list[Any], tuple[Any, ...]] | None:
+    """The errors of each predictor in a leaf of xdata, and the points that their gaps take out."""
+    if is_table(leaf):
+        raise TypeError(f"x_sigma needs arrays, but xdata{name} is a table. Pass its columns in a dict.")
+    if (array := gaps.array_or_none(leaf)) is None:
+        return None
+    errors, factor = deviation_of(f"x_sigma{name}", deviation, f"xdata{name}", leaf)
+    ways = [way for shape in shapes if (way := point_axes(array.shape, shape))]
+    if not ways or not broadcasts(errors.shape, array.shape) or np.iscomplexobj(errors):
+        raise ValueError(
+            f"x_sigma{name} must be real and broadcast to xdata{name}, which must have an entry or a row "
+            f"for each point. Their shapes are {errors.shape} and {array.shape}, and ydata's is {shapes[0]}. "
+            "Give None for a part of xdata that is exact."
+        )
+    errors = errors * (float(factor) * np.ones(array.shape))
+    found = gaps.predictor(f"x_sigma{name}", errors, shapes, omit, checks)
+    message = (
+        f"x_sigma{name}{{}} is negative or infinite. It is a standard deviation, and zero for an exact point."
     )
-    checks.refuse(
-        xp.isnan(root).any() | lopsided,
-        Cause.BAD_COVARIANCE,
-        "sigma, as a covariance matrix, must be symmetric and positive definite.",
-    )
-    return root
+    checks.refuse_if(_is_no_deviation, (found.filled,), Cause.BAD_X_SIGMA, message)
+    if not (across := ways[0][0]):
+        return [found.filled], found.gaps
+    which = np.indices(array.shape, sparse=True)[across[0]]
+    return [found.filled * (which == k) for k in range(array.shape[across[0]])], found.gaps
+
+
+def _is_no_deviation(array: Any) -> Any:
+    return ~((array >= 0) & (array < np.inf))

@@ -1,30 +1,86 @@
 """Which other minima fit about as well as the best, and are not the same curve in other terms."""
 
+import contextlib
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxfr._src.engine.arrays import Array, finite_or, namespace, outer
+from jaxfr._src.engine.arrays import Array, finite_or, namespace, when
+from jaxfr._src.fitting.probes import Prober
+from jaxfr._src.io.remarks import Remark
+from jaxfr._src.io.result import Result
 from jaxfr._src.problem.box import Box
+from jaxfr._src.problem.layout import is_coordinate
+from jaxfr._src.trees import PyTree, is_traced
 
 AS_GOOD = 6  # units of χ²: a likelihood ratio of 20
-NEAR, EXACTLY = 4, 0.1  # standard errors within which two values match, and where a match may well be chance
+NEAR = 3  # standard errors within which a minimum is one that the errors allow for
+SAME = 1e-3  # units of χ² between two curves that count as one: far more than two descents differ by
+ROUNDINGS = 16  # of each parameter, by which two copies of an exact fit may differ
 
 
-def rivals(box: Box, best: Array, stderr: Array, others: Array, rises: Array) -> Array:
-    """Which rows of `others`, whose `rises` are in units of χ², hold a value that `best` does not.
+def as_good(result: Result, box: Box, x: Array, stderr: Array, variance: Array) -> Array:
+    """Which of the `minima` are about as low as x, and beyond its error bars."""
+    assert result.minima is not None
+    others = _rows(result.minima.x, namespace(x))
+    beyond = abs(box.apart(others, x)) > NEAR * stderr + np.finfo(x.dtype).eps ** 0.5 * box.scale
+    return (result.minima.fun - result.fun <= AS_GOOD * variance) & beyond.any(-1)
 
-    Swapping parts, flipping a sign and wrapping a phase bring no new value. An alias of a frequency does.
+
+def without_twins(
+    result: Result, prober: Callable[[], Prober], max_evals: Any, *curves: tuple[Any, int]
+) -> Result:
+    """Keep those `rivals` whose curve differs from the best fit's.
+
+    Each of the `curves` is a function that gives a vector in units of the noise, and how often it calls the
+    user's. The first that the model allows is taken.
     """
-    xp, itself = namespace(best), np.eye(len(best), dtype=bool)
-    alike = (box.lower[:, None] == box.lower) & (box.upper[:, None] == box.upper)
-    likely = itself | (alike & (NEAR * stderr < abs(best)))
-    exactly = EXACTLY * finite_or(stderr, 0) + np.finfo(best.dtype).eps ** 0.5 * abs(best)
-    within = exactly + xp.where(likely, (NEAR - EXACTLY) * stderr, 0)
+    if result.rivals is None or result.minima is None:
+        return result
+    if not is_traced(possible := _anywhere(result.rivals)) and not possible:
+        return result
+    points = [jax.tree.map(lambda a: a if is_coordinate(a) else None, x) for x in (result.x, result.minima.x)]
+    stderr = jax.tree.map(lambda a: a if is_coordinate(a) else None, result.stderr)
+    fit = result.rivals, *points, stderr, result.fun, result.dof, result.remarks, result.nfev
+    budget = np.inf if max_evals is None else max_evals
+    for curve, calls in curves[:-1]:
+        with contextlib.suppress(Exception):
+            rivals, nfev = prober().apply(_judged, curve, *fit, budget, calls)
+            break
+    else:
+        rivals, nfev = prober().apply(_judged, curves[-1][0], *fit, budget, curves[-1][1])
+    return dataclasses.replace(result, rivals=rivals, nfev=nfev)
 
-    mine, is_angle = others[..., None], (box.scale >= np.pi) & (box.scale <= 4 * np.pi)
-    wrapped = outer(is_angle, is_angle) & (abs((mine - best + np.pi / 2) % np.pi - np.pi / 2) <= within)
-    apart = abs(abs(mine) - abs(best))
-    matched = (wrapped | (apart <= within)).any(-1)
-    # When the parts of a mixture swap, a share w becomes 1 − w.
-    swapped = ((apart <= exactly) & ~itself & (stderr > 0)).any(-1).sum(-1, keepdims=True) >= 2
-    is_share = (box.lower >= 0) & (box.upper <= 1)
-    return (rises <= AS_GOOD) & ~(matched | (swapped & is_share)).all(-1) & ~xp.isnan(stderr).any()
+
+def _judged(curve: Callable[[Array], Array], *given: Any) -> tuple[Array, Array]:
+    rivals, x, others, stderr, fun, dof, remarks, nfev, budget, calls = given
+    x, stderr = (_rows(jax.tree.map(lambda leaf: leaf[None], each), jnp) for each in (x, stderr))
+    variance = 1 if dof is None else jnp.where(remarks[0] & Remark.CHI_SQUARED, 1, fun / jnp.maximum(dof, 1))
+    rounding = finite_or((ROUNDINGS * np.finfo(x.dtype).eps * x / stderr) ** 2, 0).sum()
+    after = (nfev + calls * (1 + len(rivals))).astype(nfev.dtype)
+
+    def compared(_: Any) -> tuple[Array, Array]:
+        sizes = abs(
+            jax.vmap(curve)(jnp.concatenate([x, _rows(others, jnp)]))
+        )  # residuals may all change sign
+        distances = finite_or((sizes[1:] - sizes[0]) ** 2, 0).sum(-1)
+        return rivals & (distances > (SAME + rounding) * variance), after
+
+    return when(rivals.any() & (after <= budget), compared, (rivals, nfev))
+
+
+def _rows(points: PyTree, xp: Any) -> Array:
+    return xp.concatenate([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(points)], 1)
+
+
+def _anywhere(flags: Any) -> Any:
+    """Whether any is true in any member. Outside jit that is known, even under vmap."""
+    return _in_any_member(flags) if is_traced(flags) else np.asarray(flags).any()
+
+
+_in_any_member = jax.custom_batching.custom_vmap(lambda flags: flags.any())
+_in_any_member.def_vmap(lambda size, batched, flags: (_anywhere(flags), False))

@@ -2,15 +2,12 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
+from jaxfr._src.io.caveats import of_fit
+from jaxfr._src.io.naming import flat, naming
 from jaxfr._src.problem.causes import Cause
-from jaxfr._src.problem.layout import as_rows, coordinate_names, is_coordinate
 from jaxfr._src.solver import Status
-from jaxfr._src.trees import PyTree
-
-MOST_NAMED = 8  # parameters in a message
 
 _MESSAGES = {
     Status.RUNNING: "The run has not ended yet.",
@@ -53,6 +50,8 @@ _CAUSES = {
         "xdata has gaps, but its shape does not say which points of ydata they take out, or the model's "
         "values at other points depend on them. Fill its gaps, and put them in ydata."
     ),
+    Cause.BAD_X_SIGMA: "x_sigma is negative, infinite or NaN somewhere. For NaN, pass nan_policy='omit'.",
+    Cause.MIXED_POINTS: "x_sigma needs a model whose value at a point depends on that point's xdata alone.",
 }
 _DIFFERENCES = (
     " JAX cannot trace the function, so derivatives were by finite differences. Written with jax.numpy, it "
@@ -66,37 +65,15 @@ _BAD_GRADIENTS = (
     " There were NaN or infinite gradients at {} points with finite values. The usual cause is a "
     "jnp.where whose unused branch is not finite, or sqrt or a norm at zero: guard the input too."
 )
-_UNDETERMINED = (
-    " The data does not determine {}: the fit is as good along some combination of them, or no point is to "
-    "spare, so the standard errors are infinite. Hold one, or give the model fewer parameters."
-)
-_NO_CURVATURE = (
-    " The data does not determine {}: nll has no positive curvature along some combination of them, so the "
-    "standard errors are infinite. Hold one; or, if nll has a kink there, use the intervals of confidence=."
-)
-_ON_A_BOUND = (
-    " A bound stopped {}. The standard error is 0 there, and the other errors take that value as known, so "
-    "they may be too small. "
-)
-_ASK_FOR_INTERVALS = "Widen the bound, or pass confidence= for intervals that allow for it."
-_NO_ERRORS = (
-    " The standard errors are NaN{}: the derivatives at the best point are not finite, or a wall of "
-    "non-finite values stopped it."
-)
-_LIMITED = (
-    " The profile of {} does not rise to the threshold on one side or both, so the interval ends there at "
-    "the bound, or where feasible and finite values end."
-)
-_UNFINISHED = (
-    " The interval of {} has an end that was not found, and is NaN. Raise max_evals if it is set, or else "
-    "narrow the bounds."
-)
-_LOWER = (
-    " A profile met a lower point{}, so this is not the best fit, and its intervals are not to be trusted. "
-    "Fit again with that point, `profile.lowest_x`, as x0."
-)
-_RIVAL = " Another minimum fits about as well{}. The errors do not allow for it: see `minima` and `rivals`."
 _LOCAL = " It is a local minimum, reached by one descent from x0. The default solver looks for lower ones."
+_SCANNED_BY_AN_EARLY_RELEASE = (
+    " The minimum was found once, and scans along each parameter found nothing lower. "
+    "Raise patience to look further."
+)
+_FULL = (
+    " `minima` is full{}, and its last is about as good as its first, so there may be more. Raise keep, as "
+    "in solver=Memetic(keep=32)."
+)
 _UNSCANNED = " The scan along {} was too long to finish, so a lower minimum may lie there. Narrow its range."
 
 
@@ -109,9 +86,10 @@ def message(result: Any) -> str:
         lines = [f"{count} of {counts.sum()}: {line}" for count, line in zip(counts, lines, strict=True)]
     text = "\n".join(lines) + _confirmations(result)
     if result.cov is not None and status.size:
-        text += _of_errors(result) + ("" if result.profile is None else _of_intervals(result))
+        text += of_fit(result)
+    text += _of_minima(result)
     if result.unscanned is not None and status.size:
-        text += _naming(_UNSCANNED, result, _flat(result, result.unscanned))
+        text += naming(_UNSCANNED, result, flat(result, result.unscanned))
     if np.asarray(result.differences).any():
         text += _DIFFERENCES
     if np.asarray(result.against_wall).any():
@@ -121,90 +99,37 @@ def message(result: Any) -> str:
     return text
 
 
-def _of_errors(fit: Any) -> str:
-    stderr = _flat(fit, fit.stderr)
-    advice = _ASK_FOR_INTERVALS if fit.interval is None else "The intervals allow for it."
-    text = _naming(_NO_CURVATURE if fit.dof is None else _UNDETERMINED, fit, np.isinf(stderr))
-    text += _naming(_ON_A_BOUND + advice, fit, _flat(fit, fit.at_bound))
-    if (broken := np.isnan(stderr).any(-1) & _found(fit)).any():
-        text += _NO_ERRORS.format(_share(broken))
-    if fit.rivals is not None and (rivals := np.asarray(fit.rivals)).any():
-        row = rivals.argmax()
-        where = _share(rivals.any(-1)) or _place(
-            fit, as_rows(fit.minima.x)[row], np.asarray(fit.minima.fun)[row]
-        )
-        text += _RIVAL.format(where)
-    return text
-
-
-def _of_intervals(fit: Any) -> str:
-    profile, (low, high) = fit.profile, (_flat(fit, end) for end in fit.interval)
-    text = _naming(_LIMITED, fit, np.asarray(profile.limited).any(-1))
-    text += _naming(_UNFINISHED, fit, (np.isnan(low) | np.isnan(high)) & _found(fit)[..., None])
-    if (lower := np.asarray(profile.lowest_fun) < np.asarray(fit.fun)).any():
-        text += _LOWER.format(_share(lower) or _place(fit, _flat(fit, profile.lowest_x), profile.lowest_fun))
-    return text
-
-
-def _found(fit: Any) -> np.ndarray:
-    failed = np.isin(np.asarray(fit.status), (Status.BAD_INPUT, Status.INFEASIBLE))
-    return np.isfinite(np.asarray(fit.fun)) & ~failed
-
-
-def _place(fit: Any, x: np.ndarray, fun: Any) -> str:
-    """Another point of a single fit, by the parameters in which it differs most."""
-    with np.errstate(all="ignore"):
-        apart = np.nan_to_num(abs(x - _flat(fit, fit.x)) / _flat(fit, fit.stderr))
-    shown = np.argsort(-apart, kind="stable")[:MOST_NAMED]
-    values = ", ".join(f"{name} = {x[i]:.6g}" for i, name in parameters(fit) if i in shown)
-    return f" (fun = {fun:.6g} at {values}{', …' * (len(x) > MOST_NAMED)})"
-
-
-def _share(flags: np.ndarray) -> str:
-    return f" in {flags.sum()} of the fits" if flags.ndim else ""
-
-
 def _confirmations(result: Any) -> str:
-    """What a success is worth, from a solver that counts its confirmations."""
+    """What a success is worth: what the fresh starts showed, and what the scans did."""
     converged = np.asarray(result.status) == Status.CONVERGED
     if result.local is not None and converged.any():
         return _LOCAL
     if result.minima is None or result.confirmations is None or not converged.any():
         return ""
-    once = converged & (np.asarray(result.confirmations) < 2)
+    starts = np.asarray(result.confirmations)
+    scans = np.zeros_like(starts) if result.scanned is None else np.asarray(result.scanned)
     if converged.ndim:
-        return (
-            f"\n{once.sum()} found their minimum once: raise patience to look further." if once.any() else ""
-        )
-    if once and result.unscanned is not None and not _flat(result, result.unscanned).any():
-        return (
-            " The minimum was found once, and scans along each parameter found nothing lower. "
-            "Raise patience to look further."
-        )
-    if once:
-        return " The minimum was found once, so raise patience to look further."
-    return f" The minimum was found by {result.confirmations} independent searches."
+        alone = (converged & (starts < 2) & (scans == 0)).sum()
+        return f"\n{alone} found their minimum once: raise patience to look further." if alone else ""
+    found = f" The minimum was found by {starts} independent searches"
+    if scans:
+        scanned = "a scan" if scans == 1 else f"{scans} scans"
+        found = found if starts > 1 else " One search reached the minimum"
+        return f"{found}, and {scanned} along each parameter then found nothing lower."
+    if starts > 1:
+        return found + "."
+    if result.scanned is None and result.unscanned is not None and not flat(result, result.unscanned).any():
+        return _SCANNED_BY_AN_EARLY_RELEASE
+    return " The minimum was found once, so raise patience to look further."
 
 
-def _flat(result: Any, like_x: PyTree) -> np.ndarray:
-    """The coordinates on the last axis, after those of a batch."""
-    leaves = filter(is_coordinate, jax.tree.leaves(like_x))
-    return np.concatenate([np.asarray(leaf).reshape(*np.shape(result.status), -1) for leaf in leaves], -1)
-
-
-def _naming(sentence: str, result: Any, flags: np.ndarray) -> str:
-    """The sentence about a fit's flagged parameters, if there are any. The last axis runs over them."""
-    anywhere = flags.reshape(-1, flags.shape[-1]).any(axis=0)
-    names = [name for i, name in parameters(result) if anywhere[i]] if anywhere.any() else []
-    listing = ", ".join(names[:MOST_NAMED]) + ", …" * (len(names) > MOST_NAMED)
-    return sentence.format(listing + _share(flags.any(-1))) if names else ""
-
-
-def parameters(result: Any) -> list[tuple[int, str]]:
-    """The index and the name of each coordinate, in the model's order."""
-
-    def member(leaf: Any) -> Any:
-        return np.empty(np.shape(leaf)[np.ndim(result.status) :]) if is_coordinate(leaf) else leaf
-
-    names = result.names or coordinate_names(jax.tree.map(member, result.x))
-    return [(i, names[i]) for i in result.order or range(len(names))]
+def _of_minima(result: Any) -> str:
+    """A list that is full of lesser minima is usual. One that is full of the best may have left some out."""
+    if result.minima is None or (values := np.asarray(result.minima.fun)).shape[-1] < 2:
+        return ""
+    best, last = values[..., 0], values[..., -1]
+    with np.errstate(invalid="ignore"):
+        full = last - best <= np.finfo(values.dtype).eps ** 0.5 * np.maximum(abs(best), 1)
+    if result.rivals is not None:
+        full = full | np.asarray(result.rivals)[..., -1]
+    return _FULL.format(f" in {full.sum()} of the runs" if full.ndim else "") if full.any() else ""

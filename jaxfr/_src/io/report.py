@@ -8,7 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfr._src.io.message import message, parameters
+from jaxfr._src.io.caveats import why_infinite
+from jaxfr._src.io.message import message
+from jaxfr._src.io.naming import parameters
 from jaxfr._src.problem.layout import flat_numbers
 from jaxfr._src.trees import PyTree, is_key
 
@@ -27,9 +29,10 @@ def _has_pvalue(result: Any) -> bool:
 
 def summary(result: Any, fields: list[str]) -> str:
     """A line for each field, but for those that a table shows."""
-    hidden = {"x", "stderr", "interval", "pvalue"} if has_table(result) else set()
-    hidden |= set() if _has_pvalue(result) else {"pvalue"}
-    shown = [name for name in fields if name not in hidden]
+    if has_table(result):
+        shown = [name for name in fields if name not in ("x", "stderr", "interval")]
+    else:
+        shown = fields + ["pvalue"] * _has_pvalue(result)
     rows = {"message": message(result)} | {name: _brief(getattr(result, name)) for name in shown}
     width = max(8, *map(len, rows))
     lines = [
@@ -68,6 +71,7 @@ def _table(fit: Any) -> list[list[str]]:
     ends = [flat_numbers(end) for end in fit.interval or ()]
     interval = [f"{100 * float(fit.profile.confidence):.6g}% interval"] if ends else []
     table, rows = [["parameter", "value", "± stderr", *interval, ""]], parameters(fit)
+    _, slopeless, undetermined = why_infinite(fit)
     for place, (i, name) in enumerate(rows):
         reach = [abs(float(end[i]) - float(x[i])) for end in ends]
         error = next((size for size in (float(stderr[i]), *sorted(reach)) if 0 < size < np.inf), 0.0)
@@ -76,7 +80,7 @@ def _table(fit: Any) -> list[list[str]]:
         if at_bound[i]:
             remark = "on a bound"
         elif np.isinf(stderr[i]):
-            remark = "not determined by the data"
+            remark = "not determined by the data" if undetermined[i] else "no slope" * int(slopeless[i])
         elif stderr[i] == 0:
             remark = "held" if fit.residuals is None or float(fit.fun) > 0 else ""
         else:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxfr._src.engine.arrays import namespace
 from jaxfr._src.engine.tally import Tally
-from jaxfr._src.io import report
+from jaxfr._src.io import remarks, report
 from jaxfr._src.io.members import members
 from jaxfr._src.io.message import message
 from jaxfr._src.trees import PyTree, is_traced
@@ -100,10 +100,10 @@ class Result:
       aic, bic: a fit's information criteria, −2·ln L + 2k and −2·ln L + k·ln m. Lower is better.
       rivals: which of a fit's `minima` are about as good as the best, and are not the same curve.
       order: the rows of `cov` in the order of the model's parameters, if that is another.
-      pvalue: the chance of a χ² or a deviance as high as a fit's, if its noise is known; otherwise NaN.
       fun_stderr: with `samples`, the standard error of `fun`.
       scanned: from a solver that scans, how many complete scans along the parameters have found nothing
         lower since the best minimum was reached.
+      remarks: for each row of `cov`, a code for what is known about its error, which `message` puts in words.
     """
 
     x: PyTree
@@ -139,13 +139,18 @@ class Result:
     bic: jax.Array | None = None
     rivals: jax.Array | None = None
     order: tuple[int, ...] | None = dataclasses.field(default=None, metadata={"static": True})
-    pvalue: jax.Array | None = None
     fun_stderr: jax.Array | None = None
     scanned: jax.Array | None = None
+    remarks: jax.Array | None = None
 
     # With `__len__` or `__iter__` as well, NumPy and pandas would take a Result for a sequence.
     def __getitem__(self, index: Any) -> "Result":
         return members(self, np.shape(self.status), index)
+
+    @property
+    def pvalue(self) -> Any:
+        """The chance of a χ² or a deviance as high as a fit's, if its noise is known; otherwise NaN."""
+        return None if self.cov is None else remarks.pvalue(self)  # not a field: it is slow to compile
 
     @property
     def message(self) -> str:
@@ -155,7 +160,7 @@ class Result:
         return message(self)
 
     def __repr__(self) -> str:
-        names = ["success", "fun", "fun_stderr", "x", "stderr", "interval", "pvalue", "aux"]
+        names = ["success", "fun", "fun_stderr", "x", "stderr", "interval", "aux"]
         names += ["violation"] * bool(self.multipliers) + ["multipliers", "nit", "nfev", "njev"]
         names = [name for name in names if getattr(self, name) is not None]
         if not self._is_concrete():

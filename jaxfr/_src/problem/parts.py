@@ -11,13 +11,20 @@ from jaxfr._src.trees import PyTree
 class Squares(NamedTuple):
     """With J the Jacobian of `errors`, the Hessian of the value is about 2·JᵀWJ."""
 
-    errors: jax.Array  # (m,), real
+    errors: jax.Array  # (m,), real: the residuals, and then a prior's deviations
     pull: jax.Array  # (m,): half the derivative of the value by each error
     weights: jax.Array  # W for the search, which is never negative; one number, or (m,)
     information: jax.Array  # W for the covariance
-    points: jax.Array  # how many of the errors are data, and not gaps
-    absolute: jax.Array  # whether the errors are known to have unit variance
+    points: jax.Array  # how many of the errors are no gaps
     residuals: PyTree  # as the user is to see them
+    f_scale: Any = None  # of a robust loss
+
+
+class Terms(NamedTuple):
+    """A negative log-likelihood is the sum of its `values`, and of half the squares of `deviations`."""
+
+    values: jax.Array  # one for each observation, or else their sum alone
+    deviations: jax.Array  # from a prior; empty if there is none
 
 
 class Limits(NamedTuple):
@@ -35,9 +42,7 @@ class Parts(NamedTuple):
     aux: PyTree = None
     squares: Any = None  # `Squares`, from a fit
     constraints: tuple[Limits, ...] = ()
-    observations: jax.Array | None = (
-        None  # marks a likelihood: an empty row for each, if their number is known
-    )
+    observations: Any = None  # `Terms`, from a likelihood
 
     @property
     def limits(self) -> Limits:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxfr._src.fitting.calls import predict
+from jaxfr._src.fitting.functions import predict
 from jaxfr._src.fitting.propagation import propagate
 from jaxfr._src.io.result import Result
 from jaxfr._src.problem.data import broadcasts, namespace, read, with_nan

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.interpolate import PchipInterpolator
 
-from jaxfr._src.io.message import parameters
+from jaxfr._src.io.naming import parameters
 from jaxfr._src.io.result import Result
 from jaxfr._src.problem.layout import flat_numbers
 

@@ -1,0 +1,105 @@
+"""The inverse of a fit's curvature, along the directions that the bounds and constraints leave it."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxfr._src.engine.arrays import Array, constant, finite_or, matmul, namespace, outer, vecmat
+from jaxfr._src.fitting.hessian import Quadratic
+from jaxfr._src.fitting.slopes import Fit
+from jaxfr._src.implicit.active import Active
+from jaxfr._src.problem.box import Box
+
+SINGULAR = 32  # roundings: a singular value this small, against the largest, is that of an exact degeneracy
+INVOLVED_POWER = 0.25  # of eps: a parameter with more than this share in such a direction is not determined
+MARGIN = 8  # a curvature counts if it is this many times what a slope could give a flat valley
+STEEP = 0.1  # of nll in a standard error: a wall has stopped the fit short of where its curvature would
+
+
+class Inverse(NamedTuple):
+    """The pseudo-inverse of the information."""
+
+    matrix: Array
+    rank: Array
+    lacking: Array  # each parameter's share in the directions that it lacks
+    allowed: Array  # how many directions the bounds and constraints leave
+    sound: Array  # whether it means anything
+    lengths: Array  # the root of the curvature along each parameter
+
+
+def of_squares(fit: Fit, weights: Array, free: Array, active: Active | None, found: Array) -> Inverse:
+    """The inverse of JᵀWJ, from J itself with columns of unit length: the product has half the digits."""
+    xp, n, dtype = namespace(free), len(free), fit.total.dtype
+    moving = xp.where(free, xp.sqrt(weights)[..., None] * fit.jacobian, 0).astype(dtype)
+    sound = found & xp.isfinite(moving).all()
+    moving = xp.where(sound, moving, 0)
+    jacobian = constant(moving)
+    largest = abs(jacobian).max(0)
+    lengths = xp.where(largest > 0, largest * xp.linalg.norm(jacobian / largest, axis=0), 1)
+    allowed, barred, count = _directions(free, active, lengths)
+    stacked = xp.concatenate([matmul(jacobian / lengths, allowed), barred])
+    # R is masked by hand, since mode="r" fails for a batch on Explicit mesh axes in JAX 0.10.
+    packed, _ = xp.linalg.qr(stacked, mode="raw")
+    _, values, axes = xp.linalg.svd(packed.T[:n] * xp.tri(n, dtype=packed.dtype).T)
+    seen = values > SINGULAR * np.finfo(dtype).eps * values[0]
+    inverse, rank, lacking = _inverted(values, axes, seen, allowed / lengths, count)
+    # The inverse changes by −C·dA·C, which is zero here and gives the error bars their derivative.
+    change = matmul(matmul(jacobian, inverse).T, matmul(moving - jacobian, inverse))
+    return Inverse(
+        inverse - change - change.T, rank, lacking, count, sound, xp.where(largest > 0, lengths, 0)
+    )
+
+
+def of_likelihood(
+    fit: Quadratic, box: Box, x: Array, free: Array, active: Active | None, found: Array, against_wall: Any
+) -> Inverse:
+    """The inverse of the Hessian, which under constraints is the Lagrangian's, over where it is positive."""
+    xp, eps, gradient, moving = namespace(x), np.finfo(x.dtype).eps, fit.gradients[0], fit.hessians[0]
+    if active is not None:
+        rows, multipliers = active.rows[:, None], active.multipliers[:, None]
+        gradient = gradient + (multipliers * xp.where(rows, fit.gradients[1:], 0)).sum(0)
+        moving = moving + (multipliers[..., None] * xp.where(rows[..., None], fit.hessians[1:], 0)).sum(0)
+    moving = xp.where(outer(free, free), moving, 0)
+    sound = found & xp.isfinite(moving).all()
+    moving = xp.where(sound, moving, 0)
+    hessian = constant(moving)
+    lengths = xp.where(xp.diag(hessian) != 0, xp.sqrt(abs(xp.diag(hessian))), 1 / box.unit)
+    allowed, barred, count = _directions(free, active, lengths)
+    values, axes = xp.linalg.eigh(
+        matmul(matmul(allowed, hessian / lengths / lengths[:, None]), allowed) + barred
+    )
+    # The slope that the search left gives a flat valley some curvature, if it bends on the scale of x.
+    slope = abs(vecmat(finite_or(xp.where(free, gradient / lengths, 0), 0), allowed)).max()
+    bent = xp.minimum(
+        MARGIN * slope * vecmat(xp.minimum(1 / abs(x * lengths), 1), axes**2), eps**INVOLVED_POWER
+    )
+    seen = values > SINGULAR * eps * abs(values).max() + 2 * vecmat(fit.rounding, axes**2) + bent
+    inverse, rank, lacking = _inverted(xp.sqrt(abs(values)), axes.T, seen, allowed / lengths, count)
+    change = matmul(matmul(inverse, moving - hessian), inverse)
+    sound = sound & ~(against_wall & (slope > STEEP))
+    return Inverse(inverse - change, rank, lacking, count, sound, xp.sqrt(abs(xp.diag(hessian))))
+
+
+def _directions(free: Array, active: Active | None, lengths: Array) -> tuple[Array, Array, Array]:
+    """The projections on the directions that are allowed and on the rest, and how many are allowed.
+
+    Giving the rest a unit curvature keeps them apart from the directions that the data lacks.
+    """
+    xp, info = namespace(lengths), np.finfo(lengths.dtype)
+    allowed = xp.diag(free.astype(lengths.dtype))
+    if active is not None:
+        rows = finite_or(xp.where(free, active.jacobian / lengths, 0), 0)
+        rows = rows / xp.maximum(xp.linalg.norm(rows, axis=1, keepdims=True), info.tiny)
+        allowed = allowed - matmul(xp.linalg.pinv(rows, rtol=10 * max(rows.shape) * info.eps), rows)
+    barred = xp.eye(len(free), dtype=lengths.dtype) - allowed
+    return allowed, barred, xp.round(xp.trace(allowed)).astype(np.int32)
+
+
+def _inverted(
+    roots: Array, axes: Array, seen: Array, units: Array, allowed: Array
+) -> tuple[Array, Array, Array]:
+    """The first three fields of `Inverse`, from the roots of the curvatures along the rows of `axes`."""
+    xp = namespace(roots)
+    root = matmul(xp.where(seen, 1 / roots, 0)[:, None] * axes, units)
+    rank = allowed - (~seen).sum(dtype=np.int32)
+    return matmul(root.T, root), rank, xp.linalg.norm(xp.where(seen[:, None], 0, axes), axis=0)

@@ -1,0 +1,69 @@
+"""What astropy, pint and xarray attach to a fit's data: units, masks and the names of axes."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxfr._src.problem.data import read
+from jaxfr._src.problem.precision import warn
+
+
+def numbers_of(name: str, given: Any) -> Any:
+    """`read`, with no unit, and with an astropy mask as NumPy's."""
+    quantity = _quantity(given)
+    if hasattr(quantity, "unmasked"):
+        return np.ma.masked_array(read(name, np.asarray(quantity.unmasked)), quantity.mask)
+    return read(name, quantity.magnitude if hasattr(type(quantity), "magnitude") else given)
+
+
+def deviation_of(name: str, given: Any, data_name: str, data: Any) -> tuple[Any, float]:
+    """The numbers of a standard deviation, laid along the axes of its `data`, and their factor to its unit.
+
+    A deviation is a difference, so that of one kelvin is that of one degree Celsius.
+    """
+    numbers, step, wanted = numbers_of(name, aligned(given, data)), _step(given), _step(data)
+    if step is None:
+        return numbers, 1.0
+    try:
+        return numbers, float(_plain(step / wanted if wanted is not None else step))
+    except (TypeError, ValueError):
+        warn(
+            f"The unit of {name} does not convert to that of {data_name}, so its numbers are taken as they "
+            f"are. Give both one unit, or pass {name} as plain numbers in the unit of {data_name}."
+        )
+        return numbers, 1.0
+
+
+def aligned(given: Any, data: Any) -> Any:
+    """An xarray with its axes and labels in the order of `data`'s, and length 1 along those it lacks."""
+    if not (_has_names(given) and _has_names(data)):
+        return given
+    if any(data.sizes.get(name) != size for name, size in given.sizes.items()):
+        return given  # the names mean something else, as for a covariance matrix
+    for name in set(getattr(given, "indexes", ())) & set(getattr(data, "indexes", ())) & set(given.dims):
+        mine, theirs = given.indexes[name], data.indexes[name]
+        if not mine.equals(theirs) and mine.is_unique and set(mine) == set(theirs):
+            given = given.isel({name: mine.get_indexer(theirs)})
+    return getattr(given, "variable", given).set_dims(data.dims)
+
+
+def _has_names(given: Any) -> bool:
+    return hasattr(type(given), "dims") and hasattr(type(given), "sizes")
+
+
+def _quantity(given: Any) -> Any:
+    """The array that carries the unit, which an xarray wraps."""
+    return getattr(given, "data", given) if _has_names(given) else given
+
+
+def _step(given: Any) -> Any:
+    """The difference between 1 and 0 in its unit, or None if it has no unit."""
+    quantity = _quantity(given)
+    if hasattr(type(quantity), "magnitude"):
+        return type(quantity)(1.0, quantity.units) - type(quantity)(0.0, quantity.units)
+    unit = getattr(quantity, "unit", None) if isinstance(quantity, np.ndarray) else None
+    return None if unit is None else 1.0 * unit - 0.0 * unit
+
+
+def _plain(ratio: Any) -> Any:
+    return ratio.m_as("") if hasattr(ratio, "m_as") else ratio.to_value("")

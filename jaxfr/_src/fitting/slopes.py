@@ -1,0 +1,58 @@
+"""The slopes of a fit's errors, or of a likelihood's terms, at the minimum."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxfr._src.engine.arrays import Array, take
+from jaxfr._src.engine.jacobians import forwards, stencil
+from jaxfr._src.engine.model import Data, Model
+from jaxfr._src.problem.box import Box
+from jaxfr._src.problem.parts import Parts, Squares
+
+ROWS_AT_ONCE = 64  # of a Jacobian that only reverse mode can give
+
+
+class Fit(NamedTuple):
+    """A fit at its minimum."""
+
+    total: Array
+    squares: Squares
+    jacobian: Array  # (m, n), of the errors
+
+
+def fit_at(model: Model, box: Box, data: Data, noise: Any, x: jax.Array) -> Fit:
+    (total, parts), jacobian = _jacobian(lambda parts: parts.squares.errors, model, box, data, noise, x)
+    return Fit(total, parts.squares, jacobian)
+
+
+def scores_at(model: Model, box: Box, data: Data, noise: Any, x: jax.Array) -> jax.Array:
+    """A row for the gradient of each term of a likelihood, and then for each deviation of its prior."""
+    return _jacobian(lambda parts: jnp.concatenate(parts.observations), model, box, data, noise, x)[1]
+
+
+def _jacobian(
+    rows: Callable[[Parts], jax.Array], model: Model, box: Box, data: Data, noise: Any, x: jax.Array
+) -> tuple[tuple[jax.Array, Parts], jax.Array]:
+    """The model's value and parts, and the Jacobian of a vector among those, in a mode that it allows."""
+
+    def vector(x: jax.Array, data: Data = data) -> tuple[jax.Array, Any]:
+        found = model.with_parts(x, data, noise)
+        return rows(found[1]), found
+
+    if model.differences:
+        points, slopes = stencil(box, x)
+        everywhere, found = jax.vmap(vector)(points)
+        return take(found, 0), slopes(everywhere).T
+    if model.forward(x, data, noise):
+        (_, found), columns = forwards(vector, x)
+        return found, columns.T
+    # A reverse rule may allow no second derivative.
+    output, pull_back = jax.vjp(lambda x: vector(x, jax.lax.stop_gradient(data))[0], jax.lax.stop_gradient(x))
+
+    def row(i: jax.Array) -> jax.Array:
+        return pull_back(jax.nn.one_hot(i, len(output), dtype=output.dtype))[0]
+
+    return vector(x)[1], jax.lax.map(row, jnp.arange(len(output)), batch_size=min(ROWS_AT_ONCE, len(output)))
