@@ -1,7 +1,8 @@
 """One source, two engines: what NumPy and JAX spell differently, and the control flow of each.
 
-The search is written over `xp`, the namespace of its arrays, with the lanes as their first axis. Given
-NumPy arrays it runs at once, on the host. Given JAX's it is traced, for XLA to compile.
+The search is written for one problem over `xp`, the namespace of its arrays, with the lanes as their first
+axis. Given NumPy arrays it runs at once, on the host, and given `Members` it does so for a whole batch.
+Given JAX's it is traced, for XLA to compile.
 
 NumPy pays for each call, so code prefers methods (`a.sum(-1)`) and these helpers to its slower wrappers.
 It also makes float64 of float32 times int32, and of `where` between two Python floats: cast first.
@@ -15,24 +16,30 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfr._src.engine import lockstep, members
+from jaxfr._src.engine.members import Members
+
 T = TypeVar("T")
 Array = Any  # NumPy's or JAX's
 
-ELIMINATED_UP_TO = 12  # unknowns: up to here, XLA's call of a library for each lane costs more than the sums
+ELIMINATED_UP_TO = 12  # unknowns: up to here, a call of a library for each lane costs more than the sums
 # Products in one call of BLAS. It shares more among threads that spin, and on a busy machine that made a
 # fit of 32 parameters ten times slower.
 ONE_THREAD = 2**18
 FEW_ROWS = 7  # beyond, one matrix product is as quick, and compiles sooner
-_ON_HOST: Any = (np.ndarray, np.generic)
+_NUMPY: Any = (np.ndarray, np.generic)
+_ON_HOST: Any = (*_NUMPY, Members)
 
 
 def namespace(array: Array) -> Any:
-    return np if isinstance(array, _ON_HOST) else jnp
+    return np if isinstance(array, _NUMPY) else members.xp if isinstance(array, Members) else jnp
 
 
 def possibly(mask: Array) -> bool:
     """False if `mask` is known to be nowhere true, as only the host can know. It saves needless work."""
-    return not isinstance(mask, _ON_HOST) or bool(np.count_nonzero(mask))
+    if isinstance(mask, _NUMPY):
+        return bool(np.count_nonzero(mask))
+    return not isinstance(mask, Members) or bool(mask.raw.any())
 
 
 def select(condition: Array, if_true: T, if_false: T) -> T:
@@ -56,6 +63,10 @@ def put(array: Array, index: Any, value: Array) -> Array:
     """A copy of `array` with `value` at `index`."""
     if not isinstance(array, _ON_HOST):
         return array.at[index].set(value)
+    if isinstance(index, Members):
+        return select(np.arange(len(array)) == index, value[None], array)
+    if isinstance(array, Members) or isinstance(value, Members):
+        return Members(put(members.own(array).raw, index, members.raw_of(value)))
     array = array.copy()
     array[index] = value
     return array
@@ -70,8 +81,10 @@ def when(condition: Array, update: Callable[[T], T], state: T) -> T:
 
     Under vmap `lax.cond` always runs its branch. This one is skipped when no member needs it.
     """
-    if isinstance(condition, _ON_HOST):
+    if isinstance(condition, _NUMPY):
         return update(state) if condition else state
+    if isinstance(condition, Members):
+        return lockstep.when(condition, update, state)
     return jax.lax.cond(
         _in_any_member(condition), lambda: select(condition, update(state), state), lambda: state
     )
@@ -101,6 +114,8 @@ _unless_batched.def_vmap(
 def while_loop(xp: Any, goes_on: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:
     if xp is jnp:
         return jax.lax.while_loop(goes_on, body, state)
+    if xp is not np:
+        return lockstep.while_loop(goes_on, body, state)
     while goes_on(state):
         state = body(state)
     return state
@@ -114,7 +129,7 @@ def fold(xp: Any, body: Callable[[T, Any], tuple[T, Any]], state: T, rows: Any) 
     for index in range(len(jax.tree.leaves(rows)[0])):
         state, output = body(state, take(rows, index))
         outputs.append(output)
-    return state, jax.tree.map(lambda *each: np.array(each), *outputs)
+    return state, jax.tree.map(lambda *each: xp.array(each), *outputs)
 
 
 def stored(array: Array) -> Array:
@@ -124,7 +139,7 @@ def stored(array: Array) -> Array:
 
 def constant(array: Array) -> Array:
     """The same values, with no derivative."""
-    return array if isinstance(array, _ON_HOST) else jax.lax.stop_gradient(array)
+    return jax.lax.stop_gradient(array) if isinstance(array, jax.core.Tracer) else array
 
 
 def clip(array: Array, low: Any, high: Any) -> Array:
@@ -146,6 +161,8 @@ def matmul(a: Array, b: Array) -> Array:
     """In full precision on a GPU too."""
     if namespace(a) is jnp or namespace(b) is jnp:
         return jnp.matmul(a, b, precision="highest")
+    if isinstance(a, Members) or isinstance(b, Members):
+        return np.matmul(a, b)
     terms, step = a.shape[-1], max(ONE_THREAD // (a.shape[-2] * b.shape[-1]), 16)
     if terms <= step:
         return a @ b
@@ -167,7 +184,7 @@ def vecmat(vector: Array, matrix: Array) -> Array:
 
 def gram(a: Array, b: Array) -> Array:
     """a·bᵀ. For a few rows, XLA on a CPU is three times as quick if it takes one row of b at a time."""
-    if namespace(a) is np or b.shape[-2] > FEW_ROWS:
+    if namespace(a) is not jnp or b.shape[-2] > FEW_ROWS:
         return matmul(a, b.mT)
     return jnp.stack([matvec(a, b[..., row, :]) for row in range(b.shape[-2])], axis=-1)
 
@@ -204,6 +221,8 @@ def solve(matrices: Array, columns: Array) -> Array:
     """A stack of linear systems. A singular one gets NaN or inf, and spoils no other."""
     if not isinstance(matrices, _ON_HOST):
         return jnp.linalg.solve(matrices, columns)
+    if isinstance(matrices, Members) or isinstance(columns, Members):
+        return members.stacked(solve, matrices, columns)
     with contextlib.suppress(np.linalg.LinAlgError):
         return np.linalg.solve(matrices, columns)
     singular = (np.linalg.slogdet(matrices).sign == 0)[..., None, None]
@@ -214,8 +233,15 @@ def solve(matrices: Array, columns: Array) -> Array:
 def solve_positive(matrices: Array, columns: Array) -> Array:
     """`solve`, for positive definite matrices, which need no pivoting."""
     n = matrices.shape[-1]
-    if isinstance(matrices, _ON_HOST):
+    if isinstance(matrices, _NUMPY) or (isinstance(matrices, Members) and n > ELIMINATED_UP_TO):
         return solve(matrices, columns)
+    if isinstance(matrices, Members):
+        rows = members.raw_of(np.concatenate([matrices, columns], axis=-1))
+        for k in range(n):
+            pivot_row = rows[..., k, k:, :] / rows[..., k, k, None, :]
+            rows[..., k:, :] -= rows[..., k, None, :] * pivot_row[..., None, :, :]
+            rows[..., k, k:, :] = pivot_row
+        return Members(rows[..., n:, :])
     if n > ELIMINATED_UP_TO:
         return jax.scipy.linalg.cho_solve(
             (jnp.linalg.cholesky(matrices, symmetrize_input=False), True), columns

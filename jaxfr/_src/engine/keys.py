@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfr._src.engine.arrays import Array, namespace, stored
+from jaxfr._src.engine.members import Members
 
 _GOLDEN = np.uint32(0x9E3779B9)  # 2³² / φ, whose multiples spread most evenly
 _MIXERS = np.uint32(0x7FEB352D), np.uint32(0x846CA68B)  # Wellons's (2018) least biased 32-bit hash
@@ -18,6 +19,8 @@ def key_words(key: Any) -> Any:
     if isinstance(key, int | np.integer) and not isinstance(key, bool):
         seed = int(key)
         return np.array([max(seed, 0) >> 32 & 0xFFFFFFFF, seed & 0xFFFFFFFF], np.uint32)
+    if isinstance(key, Members):
+        return key
     if isinstance(key, jax.Array | np.ndarray):
         if key.dtype == np.uint32 and key.shape == (2,):
             return key
@@ -31,6 +34,11 @@ def key_words(key: Any) -> Any:
 
 def typed_key(key: Any) -> jax.Array:
     return jax.random.wrap_key_data(key_words(key), impl="threefry2x32")
+
+
+def noise_key(words: Any, draw: Any) -> jax.Array:
+    """The key that fun gets. Draws count down from the top, so they never meet a step's key."""
+    return jax.random.fold_in(typed_key(words), ~jnp.uint32(draw))
 
 
 def folded(words: Array, number: Any) -> Array:

@@ -1,6 +1,7 @@
 """The objective as solvers see it: flat, boxed, counted, and free of NaN."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,9 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfr._src.engine import host, pointwise
+from jaxfr._src.engine import host, lockstep, pointwise
 from jaxfr._src.engine.arrays import Array, gram, matvec, possibly, put, take, unless_batched
 from jaxfr._src.engine.device import on_accelerator
+from jaxfr._src.engine.host_batch import HostBatch
 from jaxfr._src.engine.jacobians import finite_slopes
 from jaxfr._src.engine.model import Data, Model, make_model
 from jaxfr._src.engine.spread import Block, in_chunks, on_devices
@@ -23,6 +25,7 @@ from jaxfr._src.trees import PyTree
 
 # With no chunk_size, points are evaluated in chunks whose largest array has at most this many elements.
 CPU_ELEMENTS, WIDE_ELEMENTS = 2**23, 2**28
+GROUP_BLOCKS = 4  # of a batch on the host, whose derivatives are held at once
 VALUES_BLOCK = 32  # points in one call of the host engine. Every screen and probe takes a multiple of this
 
 
@@ -49,7 +52,7 @@ class Objective:
 
     box: Box
     data: Data
-    noise: jax.Array | None  # the key that a stochastic fun gets
+    noise: Any  # the key that a stochastic fun gets; in a batch on the host, what it is made from
     _target: jax.Array | float
     model: Model = _static()
     _chunk_size: int | None = _static(default=None)
@@ -59,6 +62,7 @@ class Objective:
     plain: bool = _static(default=False)  # whether the host runs it, under no transformation
     budget: int | None = _static(default=None)  # max_evals, if it is given and known here
     block: int = _static(default=1)  # the points whose derivatives the host engine takes in one call
+    _batch: HostBatch | None = _static(default=None)  # if the host runs one; `data` is then only an example
 
     @staticmethod
     def of(
@@ -111,10 +115,9 @@ class Objective:
     @property
     def has_errors(self) -> bool:
         """Whether it is a fit whose Jacobian forward mode, or differences, can give."""
-        model = self.model
-        return model.parts.squares is not None and (
-            model.differences or model.forward(self.box.lower, self.data, self.noise)
-        )
+        model, x = self.model, jax.ShapeDtypeStruct((self.n,), self.dtype)
+        key = jax.eval_shape(jax.random.key, 0) if self.stochastic else None
+        return model.parts.squares is not None and (model.differences or model.forward(x, self.data, key))
 
     def new_tally(self) -> Tally:
         xp, x = self.xp, self.box.lower if self.box.guess is None else self.box.guess
@@ -200,10 +203,9 @@ class Objective:
 
         The host compiles it for so many `copies` of x, unless it has already.
         """
-        call = self.model, self.box, self.data, self.noise
-        if self.xp is not np:
-            return at_point(*call, x)
-        return take(host.in_blocks(at_point, *call, np.broadcast_to(x, (copies, self.n)), copies), 0)
+        if self.xp is jnp:
+            return at_point(self.model, self.box, self.data, self.noise, x)
+        return take(self._apply(at_point, self.xp.broadcast_to(x, (copies, self.n)), copies), 0)
 
     def map(
         self,
@@ -235,14 +237,15 @@ class Objective:
         columns_only: bool = False,
     ) -> tuple[Tally, Array, Any]:
         """Apply a function of `pointwise`, which holds `passes` copies of fun's arrays, at each point."""
-        call, is_value = (self.model, self.box, self.data, self.noise), at_point is pointwise.value
+        batch, is_value = self._batch, at_point is pointwise.value
+        shared = batch and columns_only and batch.shares_columns(self.box, self.noise, points)
         nfev, njev = (1, 0) if is_value else (self.evals_per_gradient, int(not self.model.differences))
 
         def block(tally: Tally, points: Array) -> tuple[Tally, Any]:
-            if self.xp is np:
-                found = host.in_blocks(at_point, *call, points, VALUES_BLOCK if is_value else self.block)
+            if batch and shared:
+                found = batch.columns(self.box, points)
             else:
-                found = jax.vmap(lambda x: at_point(*call, x))(points)
+                found = self._apply(at_point, points, VALUES_BLOCK if is_value else self.block)
             seen, scores = found.nearby or (
                 points,
                 unless_batched(found.score) if columns_only else found.score,
@@ -250,8 +253,19 @@ class Objective:
             tally = tally.add(seen, scores, found.aux, nfev * len(points), njev * len(points))
             return tally, (found.score, digest(found.derivatives))
 
-        tally, (values, derivatives) = self._run(block, tally, points, nfev, passes)
+        run = functools.partial(self._run, block, tally, points, nfev, passes)
+        if batch and passes > 1 and not shared:  # Jacobians are digested while they are in the cache
+            run = functools.partial(lockstep.in_groups, run, GROUP_BLOCKS * batch.block // len(points))
+        tally, (values, derivatives) = run()
         return tally, values, derivatives
+
+    def _apply(self, at_point: Callable[..., Any], points: Array, block: int) -> Any:
+        call = self.model, self.box, self.data, self.noise
+        if self._batch:
+            return self._batch.evaluate(at_point, self.box, self.noise, self.xp.asarray(points))
+        if self.xp is np:
+            return host.in_blocks(at_point, *call, points, block)
+        return jax.vmap(lambda x: at_point(*call, x))(points)
 
     def _run(
         self, block: Block, tally: Tally, rows: PyTree, width: int, passes: int = 1

@@ -19,7 +19,9 @@ from jaxfr._src.mapping.program import Program
 from jaxfr._src.mapping.threads import run_blocks
 
 # The fields of a Result that the first release lacked. NaN or zero says that nothing is known.
-ADDED_FIELDS = re.compile(r"\.(cause|differences|unscanned|aic|bic|rivals)\b")
+ADDED_FIELDS = re.compile(
+    r"\.(cause|differences|unscanned|aic|bic|rivals|pvalue|remarks|slopeless|scanned|fun_stderr)\b"
+)
 PATH_OF_SEARCH = re.compile(r"\.(population|history|minima)")  # the fields that a new solver changes
 LEAST_AGREEING = 0.9  # of a block's members: a new solver may take a few to other minima
 

@@ -6,6 +6,7 @@ from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxfr._src.engine.arrays import Array, clip, namespace, possibly
@@ -138,7 +139,8 @@ class Box(NamedTuple):
             far = _far(lower.dtype)
             lower, upper = xp.where(lower == -np.inf, -far, lower), xp.where(upper == np.inf, far, upper)
             guess = self.rounded(Box(lower, upper, None).clip(guess))
-        return (_OnHost if xp is np else Box)(lower, upper, guess, integer, periodic, starts)
+        box = Box(lower, upper, guess, integer, periodic, starts)
+        return box if xp is jnp else _OnHost(*box).remembering()
 
 
 class _Rescaled(Box):
@@ -148,10 +150,15 @@ class _Rescaled(Box):
 class _OnHost(Box):
     """It remembers what XLA would hoist out of a loop. A traced box cannot, for its values have a scope."""
 
-    xp = np
-    scale, unit, log_range = (
-        functools.cached_property(vars(Box)[name].fget) for name in ("scale", "unit", "log_range")
+    xp, scale, unit, log_range = (
+        functools.cached_property(vars(Box)[name].fget) for name in ("xp", "scale", "unit", "log_range")
     )  # type: ignore[assignment]
+
+    def remembering(self) -> Box:
+        """Ask at once, while all the members of a batch are present."""
+        with np.errstate(all="ignore"):
+            _ = self.unit, self.log_range
+        return self
 
 
 def _far(dtype: Any) -> Any:

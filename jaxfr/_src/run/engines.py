@@ -1,12 +1,21 @@
 """Which engine runs a call, and the host's way to run one: in NumPy, with only fun compiled."""
 
+import dataclasses
 import math
+from typing import Any
 
 import jax
 import numpy as np
 
+from jaxfr._src.engine import members
+from jaxfr._src.engine.cohort import Cohort, among, current
+from jaxfr._src.engine.host_batch import HostBatch
+from jaxfr._src.engine.lockstep import in_groups
+from jaxfr._src.engine.members import Members
+from jaxfr._src.implicit.active import Active
 from jaxfr._src.io.result import Result
-from jaxfr._src.run.finish import finish, in_jax
+from jaxfr._src.run.eager import Opened
+from jaxfr._src.run.finish import finish
 from jaxfr._src.run.loop import MOST_EVALS, Call, Ending, Inputs, Loop, Run
 from jaxfr._src.run.program import Advance, program_for
 from jaxfr._src.solver import Solver, trait
@@ -15,23 +24,48 @@ ENGINES = ("auto", "host", "xla")
 # "auto" hands a run to XLA once the host has spent about what compiling costs: after this many rounds, or
 # half as many at this n. Counts decide and the clock does not, so that a call always gives one answer.
 HANDOVER, HALVED_AT = 1500, 1000
+MOST_COORDINATES = 2**17  # in all the members of a batch, beyond which compiling repays itself
+GROUP_COORDINATES = 2**13  # and in those that the host runs at once, whose arrays then stay in the cache
 SURELY_FITS = 2**20  # numbers in a first step, below which the host does not trace the state to weigh it
 
 
-def runs_on_host(engine: str, loop: Loop, solver: Solver, traced: bool) -> bool:
+def runs_on_host(engine: str, loop: Loop, solver: Solver, members: int | None) -> bool:
+    """`members` is 1 for a single problem, and None where the values of the inputs cannot be seen."""
     if engine not in ENGINES:
         raise ValueError(f"engine must be one of {', '.join(ENGINES)}; got {engine!r}.")
     obstacles = {
-        "under jit, vmap, grad, scan or jaxfr.map, where the run is traced": traced,
+        "under jit or scan, or on sharded data, where the run is traced": not members,
         "with a mesh, over which only a compiled program can be spread": loop.mesh is not None,
         f"with {type(solver).__name__}, which is written in JAX alone": not trait(solver, "portable"),
     }
     obstacle = next((words for words, applies in obstacles.items() if applies), None)
     if engine == "host" and obstacle:
         raise ValueError(f"engine='host' cannot be used {obstacle}. Leave engine as 'auto'.")
-    return engine == "host" or (
-        engine == "auto" and not obstacle and (not loop.wide or bool(loop.model.on_host))
+    repaid = members != 1 and (members or 0) * loop.model.layout.size > MOST_COORDINATES
+    suits = bool(loop.model.on_host) or not (loop.wide or repaid)
+    return engine == "host" or (engine == "auto" and not obstacle and suits)
+
+
+def solve_batch(loop: Loop, batch: Opened) -> tuple[Result, Ending, Active | None]:
+    """Run a batch on the host, and return NumPy arrays with a row for each member."""
+    data = jax.device_put(batch.tree.data)
+    loop = dataclasses.replace(
+        loop, batch=HostBatch(loop.model, data, tuple(jax.tree.leaves(batch.batched.data)), batch.members)
     )
+
+    def solve() -> Any:
+        def lifted(leaf: Any, batched: bool) -> Members:
+            return members.from_rows(np.asarray(leaf)[current().ids] if batched else np.asarray(leaf)[None])
+
+        inputs = jax.tree.map(lifted, *(each._replace(data=None) for each in (batch.tree, batch.batched)))
+        inputs = inputs._replace(data=loop.batch.example)  # type: ignore[union-attr]
+        ending = Call(loop, inputs).solve()
+        result, active = finish(loop, inputs, ending)
+        return result, ending, active
+
+    with among(Cohort(np.arange(batch.members))), np.errstate(all="ignore"):
+        found = in_groups(solve, GROUP_COORDINATES // loop.model.layout.size)
+        return jax.tree.map(lambda leaf: members.rows_of(members.own(leaf))[: batch.members], found)
 
 
 def for_host(inputs: Inputs) -> Inputs:
@@ -60,9 +94,9 @@ class Host:
     def stage(self, inputs: Inputs, run: Run) -> Advance:
         return self._advance if run.nit < self._handover else program_for(self.loop).stage(inputs, run)
 
-    def finish(self, inputs: Inputs, ending: Ending) -> Result:
+    def finish(self, inputs: Inputs, ending: Ending) -> tuple[Result, Active | None]:
         with np.errstate(all="ignore"):
-            return in_jax(finish(self.loop, inputs, jax.tree.map(np.asarray, ending)))
+            return finish(self.loop, inputs, jax.tree.map(np.asarray, ending))
 
     def _advance(self, run: Run, until: int) -> tuple[Run, Result]:
         with np.errstate(all="ignore"):  # the search counts on inf and NaN, as it does under XLA

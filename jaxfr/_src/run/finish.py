@@ -4,13 +4,16 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 
 from jaxfr._src.engine import pointwise
 from jaxfr._src.engine.arrays import Array, namespace
+from jaxfr._src.engine.host import COMMON_BLOCK
 from jaxfr._src.engine.model import CACHED_FUNCTIONS
 from jaxfr._src.engine.objective import Objective
 from jaxfr._src.implicit.active import Active, active_set
@@ -29,12 +32,52 @@ def traced_solve(loop: Loop) -> Callable[[Inputs], Result]:
     return jax.jit(lambda inputs: _with_derivatives(loop, inputs, *search(jax.lax.stop_gradient(inputs))))
 
 
-def finish(loop: Loop, inputs: Inputs, ending: Ending) -> Result:
-    """For a run that needs no derivatives."""
+def finish(loop: Loop, inputs: Inputs, ending: Ending) -> tuple[Result, Active | None]:
+    """The result with no derivatives, and the constraints that bind."""
     result, active = ending.result, _active(loop, inputs, ending)
-    x = loop.model.layout.flatten(result.x, inputs.box.xp)
     multipliers = None if active is None else inputs.box.xp.where(_has_point(result), active.multipliers, 0)
-    return _completed(loop, inputs, ending, x, multipliers, active)
+    return _completed(loop, inputs, ending, multipliers, active), active
+
+
+def with_derivatives(loop: Loop, inputs: Inputs, result: Result, *context: Any) -> Result:
+    """A finished result, known to JAX as a function of the inputs, given its `Ending` and `Active`."""
+    smooth = _smooth_leaves(result)
+    known = dict(zip(smooth, _known_as_function(loop, inputs, list(smooth.values()), context), strict=True))
+    return jax.tree.map_with_path(known.get, result)
+
+
+def _smooth_leaves(result: Result) -> dict[Any, Array]:
+    """Those that can have a derivative, by their paths."""
+    path_of_search = dict.fromkeys(("population", "population_fun", "history", "minima", "profile"))
+    leaves = jax.tree.leaves_with_path(dataclasses.replace(result, **path_of_search))  # type: ignore[arg-type]
+    return {path: leaf for path, leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.inexact)}
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _known_as_function(loop: Loop, inputs: Inputs, leaves: list[Array], context: Any) -> list[Array]:
+    return leaves
+
+
+@functools.partial(_known_as_function.defjvp, symbolic_zeros=True)
+def _leaves_jvp(loop: Loop, primals: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
+    moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents[0])) if not isinstance(t, SymbolicZero)}
+    return _known_as_function(loop, *primals), _tangents(loop)(primals[0], moving, primals[2])
+
+
+@functools.lru_cache(CACHED_FUNCTIONS)
+def _tangents(loop: Loop) -> Callable[..., list[Array]]:
+    """XLA compiles only what these need, and so none of the refits of a fit's intervals."""
+
+    def tangents(inputs: Inputs, moving: dict[int, Array], context: Any) -> list[Array]:
+        leaves, structure = jax.tree.flatten(inputs)
+
+        def smooth(moved: dict[int, Array]) -> list[Array]:
+            inputs = jax.tree.unflatten(structure, [moved.get(i, leaf) for i, leaf in enumerate(leaves)])
+            return list(_smooth_leaves(_with_derivatives(loop, inputs, *context)).values())
+
+        return jax.jvp(smooth, ({i: leaves[i] for i in moving},), (moving,))[1]
+
+    return jax.jit(tangents)
 
 
 def in_jax(result: Result) -> Result:
@@ -44,7 +87,7 @@ def in_jax(result: Result) -> Result:
 def _objective(loop: Loop, inputs: Inputs, ending: Ending) -> Objective:
     """The search is over, so nothing is spread over a mesh."""
     objective = dataclasses.replace(loop, mesh=None).objective(inputs, ending.draw)
-    if objective.xp is np:
+    if objective.xp is not jnp:
         return objective
     return dataclasses.replace(objective, box=jax.lax.stop_gradient(objective.box), block=1)
 
@@ -53,20 +96,31 @@ def _active(loop: Loop, inputs: Inputs, ending: Ending) -> Active | None:
     if not loop.model.constrained:
         return None
     objective = _objective(loop, inputs, ending)
-    x = loop.model.layout.flatten(ending.result.x, objective.xp)
-    return active_set(objective.box, x, objective.at(pointwise.linear, x).derivatives)
+    linear = objective.at(pointwise.linear, ending.x, _copies(loop, objective, inputs, ending)).derivatives
+    return active_set(objective.box, ending.x, linear)
+
+
+def _copies(loop: Loop, objective: Objective, inputs: Inputs, ending: Ending) -> int:
+    """A few more evaluations cost the host less than a compilation, so it uses the block of the descents."""
+    if objective.xp is not np or objective.model.on_host or objective.block > COMMON_BLOCK:
+        return 1
+    return (
+        objective.block
+        if ending.result.nfev + objective.block + loop.reserve(objective) <= inputs.max_evals
+        else 1
+    )
 
 
 def _with_derivatives(loop: Loop, inputs: Inputs, ending: Ending, active: Active | None) -> Result:
     model, result, noise = loop.model, ending.result, loop.noise(inputs, ending.draw)
-    z, found = model.layout.flatten(result.x), _has_point(result)
+    z, found = ending.x, _has_point(result)
     if active is not None:
         z = jnp.concatenate([z, jnp.where(found, active.multipliers, 0)])
     solution, context = (z, result.fun, result.aux), (noise, found, active)
     z, fun, aux = differentiable(model, loop.chunk_size, inputs.data, inputs.box, solution, context)
     x, multipliers = jnp.split(z, [model.layout.size])
     result = dataclasses.replace(result, x=model.layout.unflatten(x), fun=fun, aux=aux)
-    return _completed(loop, inputs, ending._replace(result=result), x, multipliers, active)
+    return _completed(loop, inputs, Ending(result, x, ending.draw), multipliers, active)
 
 
 def _has_point(result: Result) -> Array:
@@ -74,13 +128,15 @@ def _has_point(result: Result) -> Array:
 
 
 def _completed(
-    loop: Loop, inputs: Inputs, ending: Ending, x: Array, multipliers: Array, active: Active | None
+    loop: Loop, inputs: Inputs, ending: Ending, multipliers: Array, active: Active | None
 ) -> Result:
-    model, result = loop.model, ending.result
+    model, (result, x, _) = loop.model, ending
     ran = (result.status != Status.BAD_INPUT).astype(np.int32)
+    objective = _objective(loop, inputs, ending)
     if model.probed:
         result = dataclasses.replace(result, nfev=result.nfev + ran * model.probed)
     if active is not None:
+        ran = ran * _copies(loop, objective, inputs, ending)
         shapes = [limits.values.shape for limits in model.parts.constraints]
         ends = np.cumsum([math.prod(shape) for shape in shapes]).tolist()
         result = dataclasses.replace(
@@ -92,5 +148,5 @@ def _completed(
                 for end, shape in zip(ends, shapes, strict=True)
             ],
         )
-    end = End(_objective(loop, inputs, ending), inputs.box, x, _has_point(result), active, inputs.max_evals)
+    end = End(objective, inputs.box, x, _has_point(result), active, inputs.max_evals)
     return loop.epilogue.complete(result, end)

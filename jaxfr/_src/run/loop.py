@@ -10,7 +10,8 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxfr._src.engine.arrays import Array, finite_or, when, while_loop
-from jaxfr._src.engine.keys import folded, typed_key
+from jaxfr._src.engine.host_batch import HostBatch
+from jaxfr._src.engine.keys import folded, noise_key, typed_key
 from jaxfr._src.engine.model import Data, Model
 from jaxfr._src.engine.objective import Objective
 from jaxfr._src.engine.tally import Tally
@@ -49,6 +50,7 @@ class Run(NamedTuple):
 
 class Ending(NamedTuple):
     result: Result
+    x: Array  # its best point, flat
     draw: Array
 
 
@@ -62,6 +64,7 @@ class Loop:
     mesh: Mesh | None
     wide: bool = False  # whether it runs on a GPU or TPU
     epilogue: Epilogue = Epilogue()
+    batch: HostBatch | None = None  # while the host runs one, whose inputs are then `Members`
 
     def reserve(self, objective: Objective) -> int:
         """What the budget must hold beyond a solver's next step: a new draw, a probe, and the run's end."""
@@ -76,17 +79,22 @@ class Loop:
 
         return combine(list(map(cast, inputs.rates)), self.solver_static)
 
-    def noise(self, inputs: Inputs, draw: Any) -> jax.Array | None:
-        """The key that fun gets. Draws count down from the top, so they never meet a step's key."""
-        return jax.random.fold_in(typed_key(inputs.key), ~jnp.uint32(draw)) if self.model.stochastic else None
+    def noise(self, inputs: Inputs, draw: Any) -> Any:
+        if not self.model.stochastic:
+            return None
+        return (
+            (inputs.key, inputs.box.xp.asarray(draw, np.int32)) if self.batch else noise_key(inputs.key, draw)
+        )
 
     def objective(self, inputs: Inputs, draw: Any = 0) -> Objective:
         axes, devices = (tuple(self.mesh.axis_names), self.mesh.size) if self.mesh else ((), 1)
         call = inputs.box.closed(), inputs.data, self.noise(inputs, draw), inputs.target
-        objective = Objective(*call, self.model, self.chunk_size, axes, devices, self.wide)
+        objective = Objective(*call, self.model, self.chunk_size, axes, devices, self.wide, _batch=self.batch)
         if inputs.box.xp is np:
             budget = None if inputs.max_evals == MOST_EVALS else int(inputs.max_evals)
             objective = dataclasses.replace(objective, plain=True, budget=budget)
+        if self.batch:
+            return objective
         return dataclasses.replace(objective, block=trait(self.solver(inputs), "width")(objective))
 
     def sizing(self, inputs: Inputs) -> Objective:
@@ -142,7 +150,7 @@ class Call:
 
     def solve(self) -> Ending:
         run, result = self.advance(self.start(), np.int32(MOST_EVALS))
-        return Ending(result, run.draw)
+        return Ending(result, run.state.tally.x, run.draw)
 
     def step(self, run: Run, number: Array) -> Run:
         """Take step `number`, which is `run.nit` + 1. A batch passes one number for all its members."""
@@ -195,7 +203,7 @@ class Call:
             unscanned=None if state.unscanned is None else unflatten(state.unscanned),
             cause=xp.where(never_ran, np.int32(Cause.SMALL_BUDGET), self.cause),
         )
-        return Ending(result, run.draw)
+        return Ending(result, tally.x, run.draw)
 
     def _key(self, step: Any) -> Array:
         if trait(self.solver, "portable"):
@@ -215,7 +223,7 @@ class Call:
 
     def _settled(self, state: State) -> State:
         """Give every leaf a firm dtype, so that the first and later slices share one program."""
-        if self.xp is np:
+        if self.xp is not jnp:
             return state
         state = state._replace(status=jnp.asarray(state.status, jnp.int32))
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, jax.typeof(leaf).dtype), state)

@@ -43,9 +43,9 @@ class Program:
             self._step_fits = True
         return lambda run, until: self._advance(inputs, run, np.int32(min(until, MOST_EVALS)))
 
-    def finish(self, inputs: Inputs, ending: Ending) -> Result:
+    def finish(self, inputs: Inputs, ending: Ending) -> tuple[Result, Any]:
         if not self.loop.reserve(self.loop.sizing(inputs)):
-            return ending.result
+            return ending.result, None
         return self._finish(inputs, ending)
 
 

@@ -68,9 +68,9 @@ def run_in_slices(engine: Host | Program, inputs: Inputs, watch: Watch, check: C
                 )
                 steps, stop = from_everyone(mesh, 1 if watch.callback else wanted, stop).max(axis=0).tolist()
                 if status != Status.RUNNING:
-                    return Ending(result, run.draw)
+                    return Ending(result, run.state.tally.x, run.draw)
                 if stop != Status.RUNNING:
-                    return Ending(_stopped(result, stop), run.draw)
+                    return Ending(_stopped(result, stop), run.state.tally.x, run.draw)
         finally:
             if checkpoint:
                 checkpoint.flush()

@@ -1,15 +1,17 @@
 """Running a problem that has been read and checked: which solver, on which engine."""
 
 import dataclasses
-from typing import Any
+from typing import Any, cast
 
 import jax
 
 from jaxfr._src.engine.failures import holding_failures
+from jaxfr._src.implicit.active import Active
 from jaxfr._src.io.result import Result
-from jaxfr._src.run.engines import Host, for_host, runs_on_host
-from jaxfr._src.run.finish import traced_solve
-from jaxfr._src.run.loop import MOST_EVALS, Inputs, Loop
+from jaxfr._src.run.eager import Opened, closed, opened
+from jaxfr._src.run.engines import Host, for_host, runs_on_host, solve_batch
+from jaxfr._src.run.finish import in_jax, traced_solve, with_derivatives
+from jaxfr._src.run.loop import MOST_EVALS, Ending, Inputs, Loop
 from jaxfr._src.run.processes import on_every_device
 from jaxfr._src.run.program import MEMORY_ADVICE, program_for
 from jaxfr._src.run.slices import Watch, run_in_slices
@@ -19,31 +21,51 @@ from jaxfr._src.trees import combine, is_staged, is_traced, partition
 
 
 def solve(loop: Loop, inputs: Inputs, watch: Watch, engine: str) -> Result:
-    traced, solver = is_traced(inputs) or is_staged(), combine(inputs.rates, loop.solver_static)
-    on_host = runs_on_host(engine, loop, solver, traced)
-    objective = dataclasses.replace(loop.sizing(inputs), plain=on_host)
+    staged, solver = is_staged(), combine(inputs.rates, loop.solver_static)
+    traced = staged or is_traced(inputs)
+    if traced and watch.asked_for():
+        raise ValueError(
+            f"{' and '.join(watch.asked_for())} cannot be used under jit, vmap, grad or scan, where the "
+            "run is traced. Call minimize outside the transformation."
+        )
+    seen = opened(inputs) if traced and not staged and engine != "xla" else None
+    on_host = runs_on_host(engine, loop, solver, seen.members if seen else None if traced else 1)
+
+    objective = dataclasses.replace(loop.sizing(inputs), plain=on_host and not traced)
     solver = trait(solver, "suited_to")(objective)
     rates, solver_static = partition(solver, is_rate)
     loop, inputs = dataclasses.replace(loop, solver_static=solver_static), inputs._replace(rates=rates)
     _check_budget(solver.evals(objective, None) + loop.reserve(objective), inputs.max_evals)
-    if traced:
-        if watch.asked_for():
-            raise ValueError(
-                f"{' and '.join(watch.asked_for())} cannot be used under jit, vmap, grad or scan, where the "
-                "run is traced. Call minimize outside the transformation."
-            )
+
+    if not traced:
+        return in_jax(_solve_one(loop, inputs, watch, engine, on_host)[0])
+    if not on_host:
         program_for(loop).check_memory(inputs)
         return traced_solve(loop)(inputs)
+    seen = cast(Opened, opened(inputs))  # again, since the solver's numbers may be others now
+    if not seen.sizes:
+        return with_derivatives(
+            loop, inputs, *jax.device_put(_solve_one(loop, seen.tree, watch, engine, True))
+        )
+    with holding_failures(loop.model.on_host) as raise_failure:
+        rows = solve_batch(loop, seen)
+        raise_failure()
+    return with_derivatives(loop, inputs, *closed(rows, seen.sizes, inputs))
 
+
+def _solve_one(
+    loop: Loop, inputs: Inputs, watch: Watch, engine: str, on_host: bool
+) -> tuple[Result, Ending, Active | None]:
     inputs = for_host(inputs) if on_host else on_every_device(loop.mesh, inputs)
     runner = Host(loop, inputs, hands_over=engine == "auto") if on_host else program_for(loop)
     runner.check_memory(inputs)
     with holding_failures(loop.model.on_host) as raise_failure:
-        result = runner.finish(inputs, run_in_slices(runner, inputs, watch, raise_failure))
+        ending = run_in_slices(runner, inputs, watch, raise_failure)
+        result, active = runner.finish(inputs, ending)
         if loop.model.on_host:
             jax.block_until_ready(result)
             raise_failure()
-    return result
+    return result, ending, active
 
 
 def _check_budget(least: Any, max_evals: Any) -> None:

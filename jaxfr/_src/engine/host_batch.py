@@ -1,0 +1,156 @@
+"""How the host evaluates a batch: pairs of a member and a point, in blocks of one compiled shape."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxfr._src.engine import cohort, members, pointwise
+from jaxfr._src.engine.host import FORMS, in_blocks
+from jaxfr._src.engine.keys import noise_key
+from jaxfr._src.engine.members import Members
+from jaxfr._src.engine.model import CACHED_FUNCTIONS, Data, Model
+from jaxfr._src.problem.box import Box
+from jaxfr._src.trees import PyTree
+
+MOST_PAIRS, BLOCK_ELEMENTS = 512, 2**18  # in a block: enough to hide the cost of a call, and to stay in cache
+PAIRS_PER_MEMBER = 8  # in the block of a small batch, since a tick takes about so many
+FEW_NUMBERS = 32  # at a point: more are left with their members first, for BLAS
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class HostBatch:
+    """The data of all the members, on the device."""
+
+    model: Model
+    data: Data
+    batched: tuple[bool, ...]  # which of its leaves have a row for each member
+    count: int
+    _forms: dict[Any, Any] = dataclasses.field(default_factory=dict)
+
+    @property
+    def example(self) -> Data:
+        """The shapes of one member's data."""
+        return _each(
+            lambda leaf, batched: jax.ShapeDtypeStruct(
+                leaf.shape[batched:], leaf.dtype, weak_type=leaf.weak_type
+            ),
+            *(self.data, self.batched),
+        )
+
+    @functools.cached_property
+    def block(self) -> int:
+        room = BLOCK_ELEMENTS // (self.model.footprint * (self.model.layout.size if self.model.is_fit else 1))
+        return 2 ** max(min(MOST_PAIRS, PAIRS_PER_MEMBER * self.count, room).bit_length() - 1, 0)
+
+    def evaluate(self, at_point: Callable[..., Any], box: Box, noise: Any, points: Members) -> PyTree:
+        """Apply a function of `pointwise` at each member's (k, n) points."""
+        found = self._evaluate(at_point, box, noise, points, cohort.current().ids)
+        if at_point is not pointwise.errors or not self.shares_columns(box, noise, points):
+            return found
+        columns = Members(found.derivatives.columns.raw[..., :1])
+        return found._replace(derivatives=found.derivatives._replace(columns=columns, x=points))
+
+    def columns(self, box: Box, points: Members) -> pointwise.Found:
+        """A fit's errors where the members `shares_columns`: those once, and a row of the rest on demand."""
+        found = self._evaluate(pointwise.errors, box, None, points, cohort.current().ids[:1])
+        values = _OnDemand(lambda i: self.evaluate(pointwise.errors, box, None, points[i][None]))
+        return found._replace(
+            score=found.score + np.inf, derivatives=found.derivatives._replace(values=values)
+        )
+
+    def shares_columns(self, box: Box, noise: Any, points: Members) -> bool:
+        """Whether the Jacobian of a fit's errors is the same for every member."""
+        plain = points.shared and noise is None and not self.model.needs_box
+        return plain and _free_of_data(self.model, self.batched, _Shapes.of(self.data))
+
+    def _evaluate(
+        self, at_point: Callable[..., Any], box: Box, noise: Any, points: Members, ids: np.ndarray
+    ) -> PyTree:
+        given, k = (Box(*box) if self.model.needs_box else None, noise), len(points)
+        rows = jax.tree.map(
+            lambda a: np.broadcast_to(members.rows_of(a), (len(ids), *a.shape)), (given, points)
+        )
+        if self.model.on_host:  # it is called back, so it gets no padding and no repeats
+            unique, places = np.unique(ids, return_inverse=True)
+            each = [
+                self._alone(at_point, i, *jax.tree.map(lambda a, j=j: a[j], rows))
+                for j, i in enumerate(unique)
+            ]
+            return jax.tree.map(lambda *parts: members.from_rows(np.array(parts)[places]), *each)
+
+        pairs = np.resize(np.arange(len(ids) * k), (-(-len(ids) * k // self.block), self.block))
+        given, x = rows[0], rows[1].reshape(len(ids) * k, -1)
+        calls = [(ids[at // k], jax.tree.map(lambda a, at=at: a[at // k], given), x[at]) for at in pairs]
+        if (form := (at_point, jax.tree.structure(given))) not in self._forms:
+            # Compiled ahead of time, it is called directly, and not through the vmap or grad that is open.
+            self._forms[form] = (
+                _jitted(at_point, self.model, self.batched).lower(self.data, *calls[0]).compile()
+            )
+        blocks = [self._forms[form](self.data, *call) for call in calls]
+
+        def joined(*parts: Any) -> Members:
+            whole = np.concatenate(list(map(np.asarray, parts))) if len(parts) > 1 else np.asarray(parts[0])
+            whole = whole[: len(x)].reshape(len(ids), k, *whole.shape[1:])
+            few = whole[0, 0].size <= FEW_NUMBERS
+            return members.from_rows(whole) if few else Members(np.moveaxis(whole, 0, -1))
+
+        return jax.tree.map(joined, *blocks)
+
+    def _alone(self, at_point: Callable[..., Any], member: int, given: Any, points: np.ndarray) -> PyTree:
+        data = _each(
+            lambda leaf, batched: np.asarray(leaf)[member] if batched else leaf, self.data, self.batched
+        )
+        return in_blocks(at_point, self.model, given[0], data, None, points, 1)
+
+
+@dataclasses.dataclass(frozen=True)
+class _OnDemand:
+    found_at: Callable[[Any], pointwise.Found]
+
+    def __getitem__(self, index: Any) -> Members:
+        return self.found_at(index).derivatives.values[0]
+
+
+class _Shapes(tuple[Any, ...]):
+    @staticmethod
+    def of(data: Data) -> "_Shapes":
+        return _Shapes(
+            tuple(jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in part)
+            for part in data
+        )
+
+
+def _each(function: Callable[[Any, bool], Any], data: Any, batched: tuple[bool, ...]) -> Any:
+    leaves, structure = jax.tree.flatten(data)
+    return jax.tree.unflatten(structure, map(function, leaves, batched))
+
+
+@functools.lru_cache(CACHED_FUNCTIONS)
+def _free_of_data(model: Model, batched: tuple[bool, ...], data: _Shapes) -> bool:
+    def columns(data: Data, x: jax.Array) -> jax.Array:
+        return pointwise.errors(model, None, data, None, x).derivatives.columns  # type: ignore[arg-type]
+
+    axes = _each(lambda _, batched: 0 if batched else None, tuple(data), batched)
+    x = jax.ShapeDtypeStruct((model.layout.size,), model.layout.dtype)
+    try:
+        return not any(batched) or bool(
+            jax.eval_shape(jax.vmap(columns, (axes, None), None), tuple(data), x).ndim
+        )
+    except ValueError:  # they have an axis of members after all
+        return False
+
+
+@functools.lru_cache(FORMS * CACHED_FUNCTIONS)
+def _jitted(at_point: Callable[..., Any], model: Model, batched: tuple[bool, ...]) -> Any:
+    def on_pairs(data: Data, ids: jax.Array, given: Any, points: jax.Array) -> PyTree:
+        def on_pair(member: jax.Array, given: Any, x: jax.Array) -> PyTree:
+            mine = _each(lambda leaf, batched: leaf[member] if batched else leaf, data, batched)
+            return at_point(model, given[0], mine, given[1] and noise_key(*given[1]), x)
+
+        return jax.vmap(on_pair)(ids, given, points)
+
+    return jax.jit(on_pairs)
