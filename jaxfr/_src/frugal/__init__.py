@@ -1,0 +1,1 @@
+"""The search for a small budget: one descent at a time, and one call a step."""

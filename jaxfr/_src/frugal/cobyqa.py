@@ -1,0 +1,208 @@
+"""A descent with values alone, by SciPy's COBYQA (Ragonneau and Zhang), which fits quadratic models.
+
+Its whole state is the log of its calls. COBYQA is answered from the log until it asks for a new point, so a
+descent that is read from a checkpoint is played again at no cost in calls. It needs a plain call.
+"""
+
+import dataclasses
+import functools
+import threading
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxfr._src.descent.lanes import Lanes, Tolerance, log_ranges, trial_points
+from jaxfr._src.engine.arrays import Array, put, take
+from jaxfr._src.engine.objective import Objective
+from jaxfr._src.engine.tally import Tally
+from jaxfr._src.frugal.call import call_at, noted
+from jaxfr._src.frugal.paused import Expired, Paused
+from jaxfr._src.frugal.restoration import restored
+from jaxfr._src.problem.box import Box
+from jaxfr._src.problem.feasibility import ROUNDINGS, TOLERANCE_POWER, excess, feasible_only
+
+LOGGED = 100  # calls for each coordinate, and for one more: a descent that takes longer is ended
+RECENT = 4  # calls, whose distance from the best value stands for what the descent may yet gain
+STALLED = 0.01  # of the tolerance: so little change among infeasible points is no progress
+
+_live = threading.local()  # `run`: the one that this thread paused last
+
+
+class _Log(NamedTuple):
+    """Steps are from the origin, in units of each coordinate's range."""
+
+    origin: Array
+    log_range: Array
+    radius: Array  # of the first steps
+    steps: Array  # (calls, n); the first is zero
+    outputs: Array  # (calls, 1 + rows): the value, and then the constraints
+    asked: Array  # (calls,): whether COBYQA chose it
+    limits: Array  # (2, rows)
+
+
+class _Setup(NamedTuple):
+    """All that decides COBYQA's questions, apart from the answers."""
+
+    bounds: Array  # (2, n), of the steps
+    radii: Array  # the first and the last
+    limits: Array
+    units: Array  # of the outputs
+    fill: Array  # what stands in for one that is not finite
+
+
+@dataclasses.dataclass(frozen=True)
+class Cobyqa:
+    rows: int  # scalar constraints
+    radius: float  # as a share of each range
+
+    def start(self, box: Box, x: Array, on_log_scale: Array, frozen: Array | None) -> Lanes:
+        calls = LOGGED * (x.shape[1] + 1)
+        steps, outputs = (np.zeros((1, calls, width)) for width in (x.shape[1], 1 + self.rows))
+        log_range, limits = log_ranges(box, on_log_scale), np.zeros((1, 2, self.rows))
+        radius, asked = np.full(1, self.radius), np.zeros((1, calls), bool)
+        return Lanes.at(x, frozen, _Log(x, log_range, radius, steps, outputs, asked, limits))
+
+    def tick(
+        self, objective: Objective, tally: Tally, lanes: Lanes, tolerance: Tolerance
+    ) -> tuple[Tally, Lanes]:
+        box, log, count = objective.box, take(lanes.private, 0), int(lanes.ticks[0])
+        step = _mending(box, log, count, lanes.value[0]) if count else log.steps[0]
+        if step is None:
+            step, log = _next_step(box, log, count), log._replace(asked=put(log.asked, count, True))
+        if step is None:
+            return tally, lanes._replace(done=np.ones(1, bool))
+        x = _point(box, log, step)
+        tally, score, kept, parts = call_at(objective, tally, x)
+        outputs = kept.outputs if self.rows else score
+        log = log._replace(steps=put(log.steps, count, step), outputs=put(log.outputs, count, outputs))
+        if self.rows:
+            log = log._replace(limits=np.array([parts.limits.lower, parts.limits.upper], float))
+            if np.isfinite(outputs[0]) and _is_feasible(box, log, count + 1, x, parts.limits):
+                tally, score = noted(tally, x, outputs[0], kept, nfev=0), outputs[0]
+
+        if score < lanes.value[0]:
+            lanes = lanes._replace(x=x[None], value=score[None], walled=np.zeros(1, bool))
+        first_value = lanes.first_value if count else log.outputs[:1, 0].astype(x.dtype)
+        lanes = lanes._replace(
+            first_value=first_value,
+            ticks=lanes.ticks + 1,
+            walled=lanes.walled | (score == np.inf),
+            private=_Log(*(leaf[None] for leaf in log)),
+        )
+        return tally, lanes._replace(done=_has_settled(box, lanes, functools.partial(tolerance, tally)))
+
+
+def _has_settled(box: Box, lanes: Lanes, tolerance: Callable[[Array], Array]) -> Array:
+    log, count = take(lanes.private, 0), lanes.ticks[0]
+    if count == len(log.steps) or not box.scale.any():
+        return np.ones(1, bool)
+    if log.asked.sum() < _first_calls(box) + RECENT - 1:
+        return lanes.value == np.inf
+    recent, best = log.outputs[log.asked, 0][-RECENT:], feasible_only(lanes.value)
+    rounding = ROUNDINGS * np.finfo(best.dtype).eps * abs(recent).min()
+    converged = abs(recent - best).max() <= np.maximum(tolerance(lanes.value), rounding)
+    # It can also stall below its best feasible value, where a constraint is broken.
+    stalled = (recent.max() < best) & (
+        np.ptp(recent) < rounding + STALLED * tolerance(recent[-1:].astype(best.dtype))
+    )
+    return (converged & (best < np.inf)) | stalled
+
+
+def _mending(box: Box, log: _Log, count: int, best: Array) -> Array | None:
+    """A step that makes the last point feasible, if it would then be the best."""
+    outputs = log.outputs[:count]
+    if count <= _first_calls(box) or not np.isfinite(outputs[-1]).all() or not outputs[-1, 0] < best:
+        return None
+    return restored(log.steps[:count], outputs[:, 1:], log.limits, _room(box, log))
+
+
+def _first_calls(box: Box) -> int:
+    """COBYQA chooses so many points before it reads a value."""
+    return 2 * int(np.count_nonzero(box.scale)) + 1
+
+
+def _point(box: Box, log: _Log, step: Array) -> Array:
+    """A step that takes all the room lands on the bound itself, whatever the rounding."""
+    x, (down, up) = trial_points(box, log.origin, step, log.log_range), _room(box, log)
+    return np.where(step <= down, box.lower, np.where(step >= up, box.upper, x)).astype(log.origin.dtype)
+
+
+def _room(box: Box, log: _Log) -> Array:
+    ends = np.array([box.lower, box.upper], float)
+    room = np.where(
+        log.log_range != 0, np.log(ends / log.origin) / log.log_range, (ends - log.origin) / box.unit
+    )
+    return np.where(abs(room) < 1 / np.finfo(float).eps, room, np.copysign(np.inf, room))
+
+
+def _spreads(outputs: Array) -> Array:
+    """How far each output has ranged; 1 if it has not."""
+    finite = np.where(np.isfinite(outputs), outputs, np.nan)
+    spreads = np.fmax.reduce(finite) - np.fmin.reduce(finite)
+    return np.where(spreads > 0, spreads, 1)
+
+
+def _is_feasible(box: Box, log: _Log, count: int, x: Array, limits: Any) -> bool:
+    """By the default tolerance, with the first calls in the place of a Jacobian."""
+    if count < _first_calls(box):
+        return False
+    eps, sizes = np.finfo(x.dtype).eps, _spreads(log.outputs[: _first_calls(box), 1:]) / (2 * log.radius)
+    default = eps**TOLERANCE_POWER * np.minimum(sizes, 1) + ROUNDINGS * eps * sizes
+    return bool((excess(limits) <= np.where(np.isnan(limits.tolerance), default, limits.tolerance)).all())
+
+
+def _setup(box: Box, log: _Log, count: int) -> _Setup:
+    """The first calls show the size of each output, so that the user has nothing to scale."""
+    first = log.outputs[: _first_calls(box) if count >= _first_calls(box) else 1]
+    units = _spreads(first)
+    worst = np.where(np.isfinite(first), first, -np.inf).max(0) + units
+    fill = np.append(
+        worst[0], np.where(np.isfinite(log.limits[1]), log.limits[1] + units[1:], log.limits[0] - units[1:])
+    )
+    radii = np.array([log.radius, np.finfo(log.origin.dtype).eps ** (2 / 3)])
+    return _Setup(_room(box, log), radii, log.limits, units, np.where(np.isfinite(fill), fill, 0))
+
+
+def _next_step(box: Box, log: _Log, count: int) -> Array | None:
+    """COBYQA's first question that the log cannot answer, or None if it has ended."""
+    setup, steps, outputs = _setup(box, log, count), log.steps[:count], log.outputs[:count]
+
+    def name(count: int) -> list[bytes]:
+        return [array.tobytes() for array in (*setup, steps[:count], outputs[:count])]
+
+    told, known, run = vars(_live).pop("run", (0, None, None))
+    while True:
+        if known != name(told):
+            if run:
+                run.close()
+            run = Paused(functools.partial(_minimize, setup))
+        try:
+            while run.question is not None and (same := (steps == run.question).all(1)).any():
+                found = outputs[same.argmax()]
+                run.answer(np.where(np.isfinite(found), found, setup.fill) / setup.units)
+        except Expired:
+            known = None
+        else:
+            _live.run = count, name(count), run
+            return run.question
+
+
+def _minimize(setup: _Setup, ask: Callable[[Array], Array]) -> None:
+    from scipy import optimize  # it takes half a second to import, which most calls need not pay
+
+    free = setup.bounds[0] < setup.bounds[1]
+
+    def outputs(z: Array) -> Array:
+        return ask(put(np.zeros(len(free)), free, z))
+
+    limits = setup.limits / setup.units[1:]
+    with np.errstate(all="ignore"):
+        optimize.minimize(
+            lambda z: outputs(z)[0],
+            np.zeros(free.sum()),
+            method="COBYQA",
+            bounds=optimize.Bounds(*setup.bounds[:, free]),
+            constraints=[optimize.NonlinearConstraint(lambda z: outputs(z)[1:], *limits)] * bool(limits.size),
+            options=dict(zip(("initial_tr_radius", "final_tr_radius"), setup.radii, strict=True)),
+        )
