@@ -101,7 +101,7 @@ def test_a_new_lambda_over_new_arrays_is_traced_once_and_compiles_nothing(compil
     compilations.clear()
     for i in range(4):
         assert solve(np.full(2, float(i))) == pytest.approx(i, abs=1e-3)
-    assert not compilations and len(traces) == 5
+    assert not compilations and sum(isinstance(x, jax.core.Tracer) for x in traces) == 5
 
 
 def on_host(function, x):

@@ -1,7 +1,6 @@
 """The call: check the arguments, choose the engine, and run it."""
 
 import dataclasses
-import functools
 import os
 from collections.abc import Callable
 from typing import Any
@@ -11,16 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, Mesh
 
-from jaxfr._src.engine.device import on_accelerator
+from jaxfr._src.calling.entry import entered
+from jaxfr._src.calling.user import UserFunction
+from jaxfr._src.engine.device import device_of, on_accelerator
 from jaxfr._src.engine.keys import key_words
 from jaxfr._src.engine.model import make_model
-from jaxfr._src.engine.untraceable import called, traced_or_called_back
+from jaxfr._src.engine.tracing import declared
 from jaxfr._src.io.result import Result
-from jaxfr._src.io.static_leaves import seeing_held, with_held
+from jaxfr._src.io.static_leaves import with_held
 from jaxfr._src.memetic.solver import Memetic
-from jaxfr._src.problem.box import make_box
 from jaxfr._src.problem.causes import Checks
 from jaxfr._src.problem.constraint import as_constraints, check_limits, with_constraints
+from jaxfr._src.problem.precision import rounded, users_precision
+from jaxfr._src.run.checkpoint import is_in_float32
 from jaxfr._src.run.epilogue import Epilogue
 from jaxfr._src.run.loop import MOST_EVALS, Inputs, Loop
 from jaxfr._src.run.slices import Watch
@@ -123,32 +125,54 @@ def minimize_with(
     max_seconds: float | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     engine: str = "auto",
+    device: Any = None,
+    then: Callable[[Result], Result] = lambda result: result,
 ) -> Result:
-    """`minimize`, for a fit, which has made `checks` of its own on traced input, and has an `epilogue`."""
+    """`minimize`, for a fit, which has made `checks` of its own on traced input, and has an `epilogue`.
+
+    `device` is that of data which it has read already. `then` gets the result before any rounding.
+    """
     solver = _checked_solver(solver)
     watch = _checked_watch(progress, callback, max_seconds, checkpoint)
     mesh = _checked_mesh(mesh)
-    layout, box = make_box(lower, upper, x0, integrality, periodic, starts)
     constraints = as_constraints(constraints)
     check_limits(constraints, checks)
     rates, solver_static = partition(solver, is_rate)
-    inputs = Inputs(
-        box, ([], []), rates, key_words(key), _budget(max_evals), _target(target, layout.dtype), checks.cause
-    )
-    traced = is_traced((inputs, fun, args, constraints)) or is_staged()
-    whole, with_aux = with_constraints(fun, constraints, has_aux, layout.dtype)
-    model, data = traced_or_called_back(
-        lambda fun, args: make_model(
-            fun, layout, args, with_aux, stochastic, order=2 if is_traced(box) else 1
-        ),
-        *(whole, args, layout, box),
-        plain=callable(fun) and not traced,
-        inner=with_constraints(functools.partial(called, "fun", fun), constraints, has_aux, layout.dtype)[0],
-    )
     chunk_size = None if chunk_size is None else whole_number("chunk_size", chunk_size)
-    loop = Loop(model, solver_static, chunk_size, mesh, on_accelerator(data, mesh), epilogue)
-    watch = dataclasses.replace(watch, callback=seeing_held(layout, callback))
-    return with_held(layout, solve(loop, inputs._replace(data=data), watch, engine))
+    key, max_evals = key_words(key), _budget(max_evals)
+    functions = [declared(fun, args, bool(stochastic))]
+    functions += [UserFunction(f"constraints[{i}]", c.fun, args) for i, c in enumerate(constraints)]
+    bounds, also = (
+        (lower, upper, x0, integrality, periodic, starts),
+        (rates, key, max_evals, target, constraints),
+    )
+
+    with entered(functions, *bounds, float32=is_in_float32(checkpoint), also=also) as entry:
+        (fun, *limited), layout, box, (rates, key, max_evals, target, constraints), widened = entry
+        constraints = [dataclasses.replace(c, fun=f) for c, f in zip(constraints, limited, strict=True)]
+        fun, has_aux = with_constraints(fun, constraints, has_aux, layout.dtype)
+        model, data = make_model(fun, layout, (), has_aux, stochastic, order=2 if is_traced(box) else 1)
+        device = None if mesh or is_staged() else device or device_of(data)
+        data = data if device is None or is_traced(data) else jax.device_put(data, device)
+
+        def returned(result: Result) -> Result:
+            result = rounded(result) if widened else result
+            return result if device is None or is_traced(result) else _on(device, result)
+
+        def tell(result: Result) -> Any:
+            with users_precision():
+                return callback(returned(with_held(layout, result)))  # type: ignore[misc]
+
+        inputs = Inputs(box, data, rates, key, max_evals, _target(target, layout.dtype), checks.cause)
+        loop = Loop(model, solver_static, chunk_size, mesh, on_accelerator(data, mesh), epilogue)
+        result = solve(loop, inputs, dataclasses.replace(watch, callback=callback and tell), engine)
+        return returned(then(with_held(layout, result)))
+
+
+def _on(device: Any, result: Result) -> Result:
+    return jax.tree.map(
+        lambda leaf: jax.device_put(leaf, device) if isinstance(leaf, jax.Array) else leaf, result
+    )
 
 
 def _checked_solver(solver: Any) -> Solver:

@@ -15,7 +15,7 @@ class HostFunction:
 
     has_gradient = False
     args: Any = ()  # what it passes to the Python function unseen by JAX, for a checkpoint to know
-    probed = False  # whether it was run once before the search, to show the shape of its output
+    probed = 0  # how often it was run before the search
     holds_failures = False
     failure: BaseException | None = None
 

@@ -10,11 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfr._src.calling.entry import USE_JAX
+from jaxfr._src.calling.traced import off_any_mesh
 from jaxfr._src.engine.failures import HostFunction
 from jaxfr._src.engine.footprint import footprint
 from jaxfr._src.engine.jacobians import forwards, in_reverse
-from jaxfr._src.engine.reuse import Computations, abstract
-from jaxfr._src.engine.tracing import USE_JAX, Trace, trace
+from jaxfr._src.engine.reuse import Computations, without_data
+from jaxfr._src.engine.tracing import trace
 from jaxfr._src.problem.layout import Layout
 from jaxfr._src.problem.parts import Parts
 from jaxfr._src.trees import PyTree, is_traced
@@ -59,9 +61,9 @@ class Model:
         return self.parts.squares is not None and self.parts.squares.weights.ndim > 0
 
     @property
-    def probed(self) -> bool:
-        """Whether fun was run at one point while it was traced."""
-        return any(function.probed for function in self.on_host)
+    def probed(self) -> int:
+        """How often fun was run before the search, to settle how it is called."""
+        return max((function.probed for function in self.on_host), default=0)
 
     @property
     def needs_box(self) -> bool:
@@ -154,10 +156,6 @@ def make_model(
     `order` is the highest derivative on which the caller's answer depends.
     """
     found = trace(fun, layout, args, bool(has_aux), bool(stochastic))
-    if jax.sharding.get_abstract_mesh().explicit_axes and not _is_split(found):
-        # A trace under `jax.set_mesh` is tied to its axes, and could not run on one device's share.
-        with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
-            return make_model(fun, layout, args, has_aux, stochastic, order=order)
     with jax.ensure_compile_time_eval():
         closed_over = [
             c if isinstance(c, jax.Array) else jax.device_put(np.array(c)) for c in found.closed.consts
@@ -166,7 +164,9 @@ def make_model(
 
     def build(has_custom_rules: bool) -> Model:
         size = footprint(found.closed.jaxpr, found.closed.jaxpr.invars[:1])
-        model = Model(layout, _without_data(found), found.aux, bool(stochastic), found.on_host, size)
+        with off_any_mesh(found.closed.jaxpr):
+            bare = without_data(found.closed)
+        model = Model(layout, bare, found.aux, bool(stochastic), found.on_host, size)
         if has_custom_rules:  # they read their variables when they are traced, which has to be now
             key = jax.eval_shape(jax.random.key, 0) if stochastic else None
             with contextlib.suppress(Exception):  # a solver that takes no gradients must not see this fail
@@ -176,22 +176,3 @@ def make_model(
     context = layout, bool(stochastic), jax.tree.structure(found.aux), jax.dtypes.canonicalize_dtype(float)
     order = max(order, 2) if is_traced(data) else order  # the derivative of a minimiser needs the Hessian
     return _models.find(found.closed, context, order, build), data
-
-
-def _is_split(found: Trace) -> bool:
-    """Whether fun's own data is sharded over explicit axes."""
-    jaxpr = found.closed.jaxpr
-    return any(any(var.aval.sharding.spec) for var in (*jaxpr.constvars, *jaxpr.invars))
-
-
-def _without_data(found: Trace) -> Any:
-    """The jaxpr with its constants as inputs, so that a Model keeps neither arrays nor tracers alive.
-
-    That is also what lets a change in place count: JAX casts a float64 NumPy array to float32
-    only once, for as long as anything holds the result.
-    """
-    jaxpr, count = found.closed.jaxpr, len(found.closed.consts)
-    inputs = [abstract(var.aval) for var in (*jaxpr.constvars, *jaxpr.invars)]
-    return jax.make_jaxpr(lambda *values: jax.core.eval_jaxpr(jaxpr, values[:count], *values[count:]))(
-        *inputs
-    )

@@ -1,5 +1,6 @@
 """A NumPy function, called back from a compiled program."""
 
+import contextlib
 import functools
 import threading
 from collections.abc import Callable
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfr._src.engine.failures import HostFunction
+from jaxfr._src.problem.precision import is_widened
 from jaxfr._src.trees import PyTree, combine, partition, structure_of
 
 Jac = Callable[..., Any] | Literal[True, False] | None
@@ -49,7 +51,7 @@ class NumpyObjective(HostFunction):
         leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, (x, numbers)))
         kinds = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         length = (self.size or 1) * (1 + with_gradient * sum(leaf.size for leaf in jax.tree.leaves(x)))
-        dtype = leaves[0].dtype
+        dtype, widened = leaves[0].dtype, is_widened()
 
         def on_host(*packed: Any) -> np.ndarray:
             batch = np.broadcast_shapes(*(part.shape[:-1] for part in packed))
@@ -59,7 +61,10 @@ class NumpyObjective(HostFunction):
                 x, numbers = jax.tree.unflatten(
                     structure, [_unpack(r[index], *k) for r, k in zip(rows, kinds, strict=True)]
                 )
-                self._guarded(functools.partial(self._evaluate, x, combine(numbers, static), found[index]))
+                with jax.enable_x64(False) if widened else contextlib.nullcontext():  # as the user has it
+                    self._guarded(
+                        functools.partial(self._evaluate, x, combine(numbers, static), found[index])
+                    )
             return found.view(np.uint8)
 
         shape = jax.ShapeDtypeStruct((length * dtype.itemsize,), np.uint8)

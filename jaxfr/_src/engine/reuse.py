@@ -1,6 +1,7 @@
 """Finding the object that was built for the same computation before, with the programs compiled for it."""
 
 import collections
+import functools
 import threading
 from collections.abc import Callable, Hashable
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -11,6 +12,9 @@ import jax.numpy as jnp
 from jaxfr._src.engine.fingerprint import fingerprint
 
 T = TypeVar("T")
+
+EVALUATED = 8  # programs that `evaluate` keeps: a loop of calls needs a few
+_QUICKLY = {"xla_backend_optimization_level": 0}  # which halves the time to compile
 
 
 class _Entry(NamedTuple):
@@ -47,6 +51,36 @@ class Computations(Generic[T]):
             self._entries.clear()
             self._entries.extend([*others, found])
         return found.built
+
+
+_evaluators: Computations[Callable[..., Any]] = Computations(EVALUATED)
+
+
+def evaluate(function: Callable[..., Any], *inputs: Any, quickly: bool = True) -> Any:
+    """`function(*inputs)`, compiled unless it is a computation that was. `quickly` needs a plain call."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*inputs)
+
+    def build(_: bool) -> Callable[..., Any]:
+        bare = without_data(closed)
+        run = functools.partial(jax.core.eval_jaxpr, bare.jaxpr, bare.consts)
+        return jax.jit(run, compiler_options=_QUICKLY if quickly else None)
+
+    outputs = _evaluators.find(closed, quickly, 0, build)(*closed.consts, *jax.tree.leaves(inputs))
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+def without_data(closed: Any, consts: Any = None) -> Any:
+    """The jaxpr with its constants, or these, as inputs, so that it keeps neither arrays nor tracers alive.
+
+    That is also what lets a change in place count: JAX casts a float64 NumPy array to float32
+    only once, for as long as anything holds the result.
+    """
+    jaxpr, count = closed.jaxpr, len(closed.consts)
+    kinds = consts or [var.aval for var in jaxpr.constvars]
+    inputs = [abstract(kind) for kind in (*kinds, *(var.aval for var in jaxpr.invars))]
+    return jax.make_jaxpr(lambda *values: jax.core.eval_jaxpr(jaxpr, values[:count], *values[count:]))(
+        *inputs
+    )
 
 
 def abstract(value: Any) -> jax.ShapeDtypeStruct:

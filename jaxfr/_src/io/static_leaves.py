@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 from jaxfr._src.io.result import Result
 from jaxfr._src.problem.layout import Layout
@@ -21,7 +20,3 @@ def map_points(function: Callable[[PyTree], PyTree], result: Result) -> Result:
 
 def with_held(layout: Layout, result: Result) -> Result:
     return result if layout.held is None else map_points(layout.with_held, result)
-
-
-def seeing_held(layout: Layout, callback: Callable[[Result], Any] | None) -> Callable[[Result], Any] | None:
-    return None if callback is None else lambda result: callback(with_held(layout, result))

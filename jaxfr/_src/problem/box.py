@@ -12,6 +12,7 @@ import numpy as np
 from jaxfr._src.engine.arrays import Array, clip, namespace, possibly
 from jaxfr._src.problem.layout import Layout, broadcast, in_float64, is_coordinate
 from jaxfr._src.problem.precision import is_coarse, warn_of_float32
+from jaxfr._src.problem.units import unit_of
 from jaxfr._src.trees import PyTree, is_traced, structure_of
 
 SAME_PLACE = 1e-3  # of each coordinate's range: minima closer than this are taken for one
@@ -225,7 +226,12 @@ def _as_flags(leaf: Any) -> Any:
 def _fingerprint(tree: PyTree) -> Any:
     """Equal for equal bounds, or None if they are traced, large or not plain numbers."""
     leaves, structure = jax.tree.leaves(tree), structure_of(tree)
-    if len(leaves) > 256 or is_traced(leaves) or not all(map(is_coordinate, leaves)):
+    if (
+        len(leaves) > 256
+        or is_traced(leaves)
+        or not all(map(is_coordinate, leaves))
+        or any(unit_of(leaf) is not None for leaf in leaves)
+    ):
         return None
     arrays = [np.asarray(leaf) for leaf in leaves]
     if sum(array.size for array in arrays) > 4096 or any(array.dtype.hasobject for array in arrays):

@@ -9,13 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfr._src.engine.tracing import split_output
-from jaxfr._src.engine.untraceable import called
 from jaxfr._src.problem.causes import Cause, Checks
 from jaxfr._src.problem.parts import Limits, Parts
 from jaxfr._src.problem.precision import warn
 from jaxfr._src.settings import Settings, traced
-from jaxfr._src.trees import PyTree, is_traced
+from jaxfr._src.trees import PyTree, is_numeric, is_traced
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -133,16 +131,32 @@ def with_constraints(
     if not constraints or not callable(fun):
         return fun, has_aux
 
-    def constrained(fun: Any, constraints: list[Constraint], x: PyTree, *args: Any, **noise: Any) -> Any:
+    def constrained(fun: Any, pairs: list[Any], x: PyTree, *args: Any, **noise: Any) -> Any:
         value, second = split_output(fun(x, *args, **noise), has_aux)
-        limits = tuple(
-            _limits(i, c, called(f"constraints[{i}]", c.fun, x, *args), dtype)
-            for i, c in enumerate(constraints)
-        )
+        limits = tuple(_limits(i, c, function(x, *args), dtype) for i, (c, function) in enumerate(pairs))
         parts = second if isinstance(second, Parts) else Parts(second)
         return value, parts._replace(constraints=limits)
 
-    return jax.tree_util.Partial(constrained, fun, constraints), True
+    return jax.tree_util.Partial(constrained, fun, [(c, c.fun) for c in constraints]), True
+
+
+def split_output(output: Any, has_aux: bool) -> tuple[jax.Array, PyTree]:
+    is_sequence = isinstance(output, tuple | list)
+    if has_aux and not (is_sequence and len(output) == 2):
+        raise TypeError("With has_aux=True, fun must return a pair: (value, aux).")
+    if is_sequence and not has_aux:
+        raise TypeError("fun returned a tuple or list. Return a scalar, or (value, aux) with has_aux=True.")
+    value, aux = output if has_aux else (output, None)
+    if not is_numeric(value):
+        raise TypeError(f"fun must return a real scalar; it returned {type(value).__name__}.")
+    if jnp.iscomplexobj(value):
+        raise TypeError("fun returned a complex value. Return a real scalar: its real part or modulus.")
+    if jnp.size(value) != 1:
+        raise ValueError(
+            f"fun must return a scalar; it returned shape {jnp.shape(value)}. For residuals r, "
+            "return jnp.sum(r**2)."
+        )
+    return jnp.reshape(value, ()), aux
 
 
 def _limits(index: int, constraint: Constraint, output: Any, dtype: Any) -> Limits:

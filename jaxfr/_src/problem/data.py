@@ -4,17 +4,15 @@ Concrete data stays in NumPy, where it compiles nothing and can be checked even 
 """
 
 import collections
-import contextlib
 import datetime
 import numbers
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfr._src.trees import PyTree, is_key, is_numeric, is_traced
+from jaxfr._src.trees import is_key, is_traced
 
 DATES = (
     "{0} holds dates or durations. Turn them into numbers in a unit of your choice, such as days: "
@@ -42,10 +40,12 @@ def read(name: str, given: Any) -> Any:
 def _load(given: Any) -> np.ndarray:
     if hasattr(type(given), "dims"):  # xarray, whose __array__ loses the mask of what it wraps
         given = getattr(given, "data", given)
-    if hasattr(type(given), "__dask_graph__"):  # so does Dask's
+    if hasattr(type(given), "m_as"):  # pint, whose __array__ warns
+        given = given.magnitude
+    if hasattr(type(given), "__dask_graph__"):  # Dask, whose __array__ loses its mask too
         given = given.compute()
-    if is_table(given) and hasattr(given, "iloc") and len(set(given.dtypes)) > 1:
-        return _stack([_load(column) for _, column in given.items()]).T  # or each entry becomes an object
+    if is_table(given) and not isinstance(given, np.ndarray) and len(set(given.dtypes)) > 1:
+        return _stack([_load(column) for _, column in _items(given)]).T  # or each entry becomes an object
     if isinstance(given, list | tuple) and not all(map(np.isscalar, given)):
         return _stack([_load(item) for item in given])
     array = np.asanyarray(given)  # a netCDF variable applies its scale and its mask only now
@@ -79,13 +79,23 @@ def is_table(leaf: Any) -> bool:
     """Whether it is a DataFrame or a structured array, whose columns a function may ask for by name."""
     if isinstance(leaf, np.ndarray):
         return bool(leaf.dtype.names)
-    return hasattr(type(leaf), "iloc") and hasattr(type(leaf), "columns") and hasattr(type(leaf), "to_numpy")
+    is_frame = hasattr(type(leaf), "iloc") or hasattr(type(leaf), "get_columns")  # of pandas, or of polars
+    return is_frame and hasattr(type(leaf), "columns") and hasattr(type(leaf), "to_numpy")
+
+
+def rows(table: Any, index: np.ndarray) -> Any:
+    return table.take(index) if hasattr(table, "take") else table[index]
 
 
 def columns(table: Any) -> dict[Any, Any]:
     """Each column as `as_array` gives it. JAX would sort the keys of a plain dict."""
-    pairs = [(n, table[n]) for n in table.dtype.names] if isinstance(table, np.ndarray) else table.items()
-    return collections.OrderedDict((name, as_array(column)) for name, column in pairs)
+    return collections.OrderedDict((name, as_array(column)) for name, column in _items(table))
+
+
+def _items(table: Any) -> Any:
+    if hasattr(table, "iloc"):
+        return table.items()
+    return [(name, table[name]) for name in (table.dtype.names if hasattr(table, "dtype") else table.columns)]
 
 
 def has_dates(leaf: Any) -> bool:
@@ -143,56 +153,28 @@ def broadcasts(shape: tuple[int, ...], to: tuple[int, ...]) -> bool:
     return len(shape) <= len(to) and all(a in (1, b) for a, b in zip(shape[::-1], to[::-1], strict=False))
 
 
-def call_with_floats(function: Callable[[PyTree, PyTree], Any], x: PyTree, data: PyTree) -> Any:
-    """`function(x, data)`, with each array of `data` in floats that are at least as wide as x.
-
-    Integers would wrap round or overflow. An array that the function refuses as floats, such as an index,
-    comes as the widest signed integers, or else as it is. A table comes as a dict of columns, or else whole.
-    """
-    leaves, structure = jax.tree.flatten(data)
-    if any(map(is_table, leaves)):
-        named = [columns(leaf) if is_table(leaf) else leaf for leaf in leaves]
-        with contextlib.suppress(Exception):
-            return call_with_floats(function, x, jax.tree.unflatten(structure, named))
-    least = np.result_type(
-        *(leaf.dtype for leaf in jax.tree.leaves(x) if is_numeric(leaf) and not is_key(leaf))
-    )
-    options = [_widened(leaf, least) for leaf in leaves]
-
-    def call(leaves: list[Any]) -> Any:
-        return function(x, jax.tree.unflatten(structure, leaves))
-
-    def accepts(leaves: list[Any]) -> bool:
-        def attempt() -> None:
-            call(leaves)
-
-        with contextlib.suppress(Exception):
-            jax.eval_shape(attempt) if is_traced(x) else attempt()
-            return True
-        return False
-
-    if any(options):
-        with contextlib.suppress(Exception):  # an error of the function's own comes again below
-            return call([wider[0] if wider else leaf for leaf, wider in zip(leaves, options, strict=True)])
-        for i, wider in enumerate(options):
-            leaves[i] = next((a for a in wider if accepts([*leaves[:i], a, *leaves[i + 1 :]])), leaves[i])
-    return call(leaves)
+def holds_integers(leaf: Any) -> bool:
+    """Whether it is an array or a DataFrame with integers or flags, which arithmetic could overflow."""
+    if is_table(leaf):
+        return hasattr(leaf, "iloc") and any(dtype.kind in "biu" for dtype in leaf.dtypes)
+    return _is_array(leaf) and leaf.dtype.kind in "biu"
 
 
-def _widened(leaf: Any, least: np.dtype) -> list[Any]:
-    """The forms of a leaf that are better than its own, best first."""
-    if is_table(leaf) and hasattr(leaf, "iloc"):
-        whole = [name for name, dtype in leaf.dtypes.items() if dtype.kind in "biu"]
-        return [leaf.astype(dict.fromkeys(whole, dtype)) for dtype in (float, int) if whole]
-    if (
-        not isinstance(leaf, jax.Array | np.ndarray)
-        or not leaf.ndim
-        or is_key(leaf)
-        or not _holds_numbers(leaf)
-    ):
-        return []
+def widened(leaf: Any, kind: type | None, least: np.dtype) -> Any:
+    """An array as floats that are at least so wide, or as the widest signed integers: by its `kind`."""
+    if kind and is_table(leaf) and holds_integers(leaf):
+        return leaf.astype({name: kind for name, dtype in leaf.dtypes.items() if dtype.kind in "biu"})
+    if kind is None or not _is_array(leaf) or (kind is int and leaf.dtype == bool):
+        return leaf
     if jnp.issubdtype(leaf.dtype, jnp.inexact):
-        dtypes = [jnp.promote_types(leaf.dtype, least)]
+        dtype = np.promote_types(leaf.dtype, least)
     else:
-        dtypes = [least] if leaf.dtype == bool else [least, jax.dtypes.canonicalize_dtype(int)]
-    return [leaf.astype(dtype) for dtype in dtypes if dtype != leaf.dtype]
+        dtype = least if kind is float else np.dtype(int)
+    if isinstance(leaf, jax.Array):
+        dtype = jax.dtypes.canonicalize_dtype(dtype)
+    return leaf if dtype == leaf.dtype else leaf.astype(dtype)
+
+
+def _is_array(leaf: Any) -> bool:
+    is_array = isinstance(leaf, jax.Array | np.ndarray) and leaf.ndim and not is_key(leaf)
+    return bool(is_array and _holds_numbers(leaf))

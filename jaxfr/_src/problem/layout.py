@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfr._src.problem.data import as_array, namespace
+from jaxfr._src.problem.units import in_common_units
 from jaxfr._src.trees import (
     PyTree,
     combine,
@@ -94,7 +95,7 @@ def broadcast(**trees: PyTree) -> tuple[Layout, dict[str, Any], dict[str, list[A
 
     Concrete input stays in NumPy, so it costs no dispatch and can be checked even under jit.
     """
-    trees = {name: _with_vectors(name, tree) for name, tree in trees.items()}
+    trees = {name: _with_vectors(name, tree) for name, tree in in_common_units(trees).items()}
     widest = max(trees, key=lambda name: structure_of(trees[name]).num_nodes)
     whole = structure_of(trees[widest])
     rows = [_leaves_like(name, tree, widest, trees[widest]) for name, tree in trees.items()]

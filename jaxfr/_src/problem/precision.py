@@ -1,22 +1,94 @@
-"""Noticing input that float32 cannot hold, which would otherwise give a wrong answer in silence."""
+"""Working in float64 behind a user's float32, and noticing input that float32 cannot hold."""
 
+import contextlib
+import contextvars
 import os
 import sys
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
+import jax
 import numpy as np
+
+from jaxfr._src.trees import PyTree, is_key, is_traced
 
 COARSE = 1e-3  # float32 loses a range if its steps there are more than this share of it
 ROUNDING = 1e-14  # a relative spread below this is the rounding of float64, and no information
 WHOLE_NUMBERS = 2**24  # beyond this float32 cannot even count
 
+WIDER = {"float32": np.float64, "complex64": np.complex128, "int32": np.int64, "uint32": np.uint64}
 _FINER = (np.float64, np.int64, np.uint64, np.int32, np.uint32)  # than float32
 _CURE = (
     'Use float64, with jax.config.update("jax_enable_x64", True) and bounds that are not float32, '
     "or centre the numbers by subtracting a typical value first."
 )
 _PACKAGE = os.path.dirname(os.path.dirname(__file__))
+_widened = contextvars.ContextVar("widened", default=False)
+
+
+def has_float64() -> bool:
+    return jax.dtypes.canonicalize_dtype(float) == np.float64
+
+
+def is_widened() -> bool:
+    """Whether float64 is on for jaxfr's sake alone."""
+    return _widened.get()
+
+
+@contextlib.contextmanager
+def float64(on: bool = True) -> Iterator[None]:
+    """A scope for a user whose JAX has no float64. It holds in this thread, and changes no configuration."""
+    token = _widened.set(on)
+    try:
+        with jax.enable_x64(on):
+            yield
+    finally:
+        _widened.reset(token)
+
+
+def users_precision() -> contextlib.AbstractContextManager[None]:
+    """For the user's own code, which must not notice `float64`."""
+    return float64(False) if is_widened() else contextlib.nullcontext()
+
+
+def as_float64(leaf: Any) -> Any:
+    dtype = getattr(leaf, "dtype", None)
+    if not isinstance(dtype, np.dtype) or not jax.numpy.issubdtype(dtype, np.floating):
+        return leaf
+    return (np.asarray(leaf) if isinstance(leaf, jax.Array) and not is_traced(leaf) else leaf).astype(float)
+
+
+def rounded(tree: PyTree) -> PyTree:
+    """Arrays from `float64`, in the dtypes that they would have had without it."""
+    narrower: Any = {np.dtype(wide): np.dtype(name) for name, wide in WIDER.items()}
+
+    def narrow(leaf: Any) -> Any:
+        if (
+            not isinstance(leaf, jax.Array | np.ndarray | np.generic)
+            or is_key(leaf)
+            or leaf.dtype not in narrower
+        ):
+            return leaf
+        if is_traced(leaf):
+            return leaf.astype(narrower[leaf.dtype])
+        with np.errstate(over="ignore"):
+            array = np.asarray(leaf).astype(narrower[leaf.dtype])
+        if isinstance(leaf, jax.Array) and leaf.committed and leaf.is_fully_addressable:
+            return jax.device_put(array, leaf.sharding)
+        return jax.device_put(array)
+
+    return jax.tree.map(narrow, tree)
+
+
+def is_differentiated(tree: PyTree) -> bool:
+    """Whether a derivative is being taken. Its backward pass would run after `float64` has ended."""
+    asked = []
+    same = jax.custom_jvp(lambda tracers: tracers)
+    same.defjvp(lambda primals, tangents: asked.append(True) or (*primals, *tangents))  # type: ignore[func-returns-value]
+    if tracers := list(filter(is_traced, jax.tree.leaves(tree))):
+        same(tracers)
+    return bool(asked)
 
 
 def is_coarse(low: Any, high: Any) -> Any:

@@ -85,7 +85,11 @@ class Checkpoint:
                 f"{self._path} is a saved result, not a checkpoint. Pass its x as x0, with a new path."
             )
         problem = self._notes["problem"]
-        saved = PLAIN | notes["problem"]
+        saved, model = PLAIN | notes["problem"], self._loop.model
+        if "entry" not in notes and (model.is_fit or model.constrained or model.on_host):
+            # An older file has digests of the same data in another arrangement, so the values decide.
+            saved = {name: then for name, then in saved.items() if not name.startswith(("args", "data"))}
+            notes["function"] = None
         if changed := [name for name, now in problem.items() if saved.get(name, now) != now]:
             self._refuse(changed)
         core = private.get("core") or jax.tree.leaves(
@@ -148,6 +152,12 @@ class Checkpoint:
             f"{self._path} is a checkpoint of another problem (different {', '.join(changed)}). "
             "Repeat the call that wrote it, or choose a new path."
         )
+
+
+def is_in_float32(path: storage.FilePath | None) -> bool:
+    """Whether it is a checkpoint whose run has to carry on in float32, as it began."""
+    notes = storage.read(path)[1] if path is not None and os.path.isfile(path) else None
+    return notes is not None and "float32" in notes["problem"]["shape or dtype of x"]
 
 
 def _core(run: Run) -> PyTree:

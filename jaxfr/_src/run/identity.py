@@ -41,6 +41,7 @@ def describe(loop: Loop, inputs: Inputs) -> dict[str, Any]:
         # What a host callback computes is not in the code, so such a function is always probed.
         "function": None if code.calls_back else code.digest(model.jaxpr.consts, inputs.data[0]),
         "solver": [type(solver).__name__, trait(solver, "version")],
+        "entry": 2,  # how the data of a call is arranged
         "rates": digest(inputs.rates),
     }
 

@@ -1,0 +1,144 @@
+"""A function that JAX cannot trace, as one that calls it back. One run on numbers shows what to expect."""
+
+import collections
+import contextlib
+import functools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfr._src.calling.traced import Settled
+from jaxfr._src.calling.user import Form, UserFunction, copied, map_arguments
+from jaxfr._src.engine.numpy_function import NumpyObjective
+from jaxfr._src.problem.data import as_array
+from jaxfr._src.problem.layout import is_coordinate
+from jaxfr._src.problem.units import without_scale
+from jaxfr._src.trees import PyTree, combine, is_numeric, is_traced, partition
+
+LARGE = 2**17  # numbers: a larger array is copied for every call only if the first one wrote to it
+SHORT_FRACTION = 2**12  # a number whose fraction is a whole multiple of one over this is round, as 0.5 is
+
+# A compiled program belongs to its callback, so one that is done serves the next function of its size.
+_idle: dict[Any, list[NumpyObjective]] = collections.defaultdict(list)
+
+
+class CalledBack(NamedTuple):
+    user: UserFunction
+    jac: Any  # as `from_numpy` takes it
+    form: Form
+    example: PyTree  # of its output
+    fresh: list[Any]  # the arrays of which each call gets a copy
+    runs: int  # how often it has run so far
+
+    @property
+    def is_float32(self) -> bool:
+        """Whether its output is, if only inside a Python float."""
+        values = _flat(self.example)
+        values = values[np.isfinite(values)]
+        with np.errstate(over="ignore"):
+            exact = np.all(values == values.astype(np.float32))
+        return bool(exact and np.any(np.frexp(values)[0] * SHORT_FRACTION % 1 * (values % 1)))
+
+    def settled(self, stack: contextlib.ExitStack, plain: bool) -> Settled:
+        """Only x, the inputs and the traced args cross over. The rest reach the function as they are."""
+        leaves, rest = partition(self.example, _is_number)
+        if not leaves:  # for the caller to refuse
+            return Settled([], lambda *_: self.example, False)
+        traced, given = partition(self.form.args, is_traced)
+        size, fresh, jac = len(_flat(self.example)), set(map(id, self.fresh)), self.jac
+        if plain:
+            callback = stack.enter_context(_borrowed(size, bool(jac), self.runs))
+        else:
+            callback = NumpyObjective(self.user.function, jac, size)
+        callback.args, callback.probed = () if traced else self.form.args, self.runs
+
+        def run(
+            function: Any, held: Any, coordinates: list[Any], inputs: list[Any], numbers: list[Any]
+        ) -> Any:
+            x = combine([np.array(leaf, float)[()] for leaf in coordinates], held)
+            args = combine(numbers, given) if traced else self.form.args
+            args = self.form.cast(map_arguments(lambda a: copied(a) if id(a) in fresh else a, args), x)
+            return self.user.how(function, x, *inputs, *args)
+
+        def flat(*arguments: Any) -> Any:
+            output = run(self.user.function, *arguments)
+            return (_flat(output[0]), output[1]) if jac is True else _flat(output)
+
+        def call(numbers: list[Any], x: PyTree, *inputs: Any) -> PyTree:
+            coordinates, held = partition(x, is_coordinate)
+            callback.fun = functools.partial(flat, held)
+            callback.jac = functools.partial(run, jac, held) if callable(jac) else jac
+            return combine(list(_like(leaves, callback(coordinates, list(inputs), numbers))), rest)
+
+        return Settled(traced, call, False)
+
+
+def probe(user: UserFunction, jac: Any, x: PyTree, runs: int = 0) -> CalledBack:
+    """Run the function at x in the first form that it takes, with ones for any traced argument."""
+
+    def needs_copies(array: Any, after: Any, form: Form) -> bool:
+        """A copy replaces the dict or list that holds it too, and an objective may keep its state there."""
+        is_plain = user.floats or any(array is arg for arg in form.args)
+        return (is_plain and array.size <= LARGE) or np.asarray(array).tobytes() != np.asarray(
+            after
+        ).tobytes()
+
+    def attempt(form: Form) -> tuple[PyTree, list[Any]]:
+        nonlocal runs
+        runs += 1
+        args = map_arguments(lambda a: np.ones(a.shape, a.dtype) if is_traced(a) else copied(a), form.args)
+        with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
+            output = user.how(user.function, jax.tree.map(copied, x), *user.inputs, *form.cast(args, x))
+        jax.tree.map(lambda a: is_traced(a) and np.asarray(a), output)  # it may close over a tracer
+        pairs = zip(jax.tree.leaves(form.args), jax.tree.leaves(args), strict=False)
+        return output, [a for a, b in pairs if a is not b and not is_traced(a) and needs_copies(a, b, form)]
+
+    form, (output, fresh) = user.first_form(attempt, tracing=False)
+    output = output[0] if jac is True else output
+    if user.floats and any(np.ma.is_masked(leaf) and np.ndim(leaf) for leaf in jax.tree.leaves(output)):
+        raise ValueError(
+            f"{user.name} returned masked entries. Leave them out with .compressed(), or fill them."
+        )
+    return CalledBack(user, jac, form, jax.tree.map(_read, output), fresh, runs)
+
+
+@contextlib.contextmanager
+def _borrowed(size: int, *kind: Any) -> Iterator[NumpyObjective]:
+    idle = _idle[size, *kind]
+    try:
+        callback = idle.pop()
+    except IndexError:
+        callback = NumpyObjective(len, kind[0], size)
+    try:
+        yield callback
+    finally:
+        callback.fun, callback.jac, callback.args = len, None, ()  # so that the user's data can be freed
+        idle.append(callback)
+
+
+def _read(leaf: Any) -> Any:
+    return as_array(without_scale(leaf))
+
+
+def _is_number(leaf: Any) -> bool:
+    return is_numeric(leaf) or isinstance(leaf, bool)
+
+
+def _flat(output: PyTree) -> np.ndarray:
+    leaves = [np.ravel(leaf) for leaf in map(_read, jax.tree.leaves(output)) if _is_number(leaf)]
+    parts = [part for a in leaves for part in ((a.real, a.imag) if np.iscomplexobj(a) else (a,))]
+    return np.concatenate([np.ones(0), *parts])
+
+
+def _like(examples: list[Any], flat: jax.Array) -> Iterator[jax.Array]:
+    """The inverse of `_flat`. An int stays a float, since one branch may return 0 and another 0.5."""
+    for example in examples:
+        size = np.size(example) * (1 + np.iscomplexobj(example))
+        leaf, flat = flat[:size], flat[size:]
+        if np.iscomplexobj(example):
+            leaf = jax.lax.complex(*jnp.split(leaf, 2))
+        is_flag = np.asarray(example).dtype.kind == "b"
+        yield (leaf != 0 if is_flag else leaf).reshape(np.shape(example))
