@@ -137,6 +137,7 @@ def minimize_with(
     mesh = _checked_mesh(mesh)
     constraints = as_constraints(constraints)
     check_limits(constraints, checks)
+    cause = checks.cause  # now, in the precision in which its input was given
     rates, solver_static = partition(solver, is_rate)
     chunk_size = None if chunk_size is None else whole_number("chunk_size", chunk_size)
     key, max_evals = key_words(key), _budget(max_evals)
@@ -163,7 +164,7 @@ def minimize_with(
             with users_precision():
                 return callback(returned(with_held(layout, result)))  # type: ignore[misc]
 
-        inputs = Inputs(box, data, rates, key, max_evals, _target(target, layout.dtype), checks.cause)
+        inputs = Inputs(box, data, rates, key, max_evals, _target(target, layout.dtype), cause)
         loop = Loop(model, solver_static, chunk_size, mesh, on_accelerator(data, mesh), epilogue)
         result = solve(loop, inputs, dataclasses.replace(watch, callback=callback and tell), engine)
         return returned(then(with_held(layout, result)))

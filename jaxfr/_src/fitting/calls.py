@@ -8,17 +8,19 @@ import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
 
+from jaxfr._src.engine.device import device_of
 from jaxfr._src.fitting import options
-from jaxfr._src.fitting.curves import Curves, check_count, check_mixing
-from jaxfr._src.fitting.functions import deviations, output
+from jaxfr._src.fitting.curves import Curves
+from jaxfr._src.fitting.epilogue import ErrorBars
+from jaxfr._src.fitting.functions import arrays, declared, deviations
 from jaxfr._src.fitting.losses import LOSSES, real_vector, sum_of_squares, with_prior
 from jaxfr._src.fitting.names import named, with_every_parameter
 from jaxfr._src.fitting.observations import observe
 from jaxfr._src.fitting.probes import Prober
 from jaxfr._src.fitting.rivals import without_twins
+from jaxfr._src.fitting.suitability import check_count, check_mixing
 from jaxfr._src.io.result import Result
 from jaxfr._src.minimize import minimize_with
-from jaxfr._src.problem.box import make_box
 from jaxfr._src.problem.causes import Checks
 from jaxfr._src.problem.parts import Parts, Squares, Terms
 from jaxfr._src.trees import PyTree
@@ -64,20 +66,21 @@ def least_squares(
     """
     options.check_keywords("least_squares", as_minimize, lower)
     options.check_function("residual", residual)
-    checks, has_aux = Checks(), as_minimize.pop("has_aux", False)
+    checks, has_aux = Checks(), as_minimize.get("has_aux", False)
     f_scale = options.checked_loss(loss, LOSSES, f_scale, checks)
     errors = options.error_bars(loss, absolute_sigma, prior, cov_type, confidence)
 
-    def squares(residual: Any, f_scale: Any, prior: Prior, x: PyTree, *args: Any, **noise: Any) -> Any:
-        residuals, aux = output("residual", has_aux, residual, x, *args, **noise)
+    def squares(residual: Any, f_scale: Any, prior: Prior, x: PyTree, **noise: Any) -> tuple[Any, Parts]:
+        residuals, aux = arrays("residual", residual(x, **noise), has_aux)
         return _with_prior(*sum_of_squares(residuals, loss, f_scale), aux, prior, x)
 
-    def curve(residual: Any, x: PyTree, *args: Any, **noise: Any) -> jax.Array:
-        return real_vector(output("residual", has_aux, residual, x, *args, **noise)[0])
+    def curve(residual: Any, x: PyTree, **noise: Any) -> jax.Array:
+        return real_vector(arrays("residual", residual(x, **noise), has_aux)[0])
 
-    fun = Partial(squares, residual, f_scale, prior)
-    result = minimize_with(checks, errors, fun, lower, upper, has_aux=True, **as_minimize)
-    return _finished(result, lower, upper, as_minimize, (Partial(curve, residual), 1))
+    function = declared("residual", residual, as_minimize)
+    fun = Partial(squares, function, f_scale, _declared(prior))
+    result = _search(checks, errors, fun, [Partial(curve, function)], lower, upper, as_minimize)
+    return named(result, lower, upper, as_minimize.get("x0"))
 
 
 def likelihood_fit(
@@ -113,11 +116,11 @@ def likelihood_fit(
     """
     options.check_keywords("likelihood_fit", as_minimize, lower)
     options.check_function("nll", nll)
-    has_aux, factor = as_minimize.pop("has_aux", False), options.errordef_factor(nll)
+    has_aux, factor = as_minimize.get("has_aux", False), options.errordef_factor(nll)
     errors = options.error_bars("linear", True, prior, cov_type, confidence)
 
-    def total(nll: Any, prior: Prior, x: PyTree, *args: Any, **noise: Any) -> tuple[jax.Array, Parts]:
-        found, aux = output("nll", has_aux, nll, x, *args, **noise)
+    def total(nll: Any, prior: Prior, x: PyTree, **noise: Any) -> tuple[jax.Array, Parts]:
+        found, aux = arrays("nll", nll(x, **noise), has_aux)
         if any(map(jnp.iscomplexobj, jax.tree.leaves(found))):
             raise TypeError("nll returned complex numbers. A log-likelihood is real.")
         terms = real_vector(found) if factor == 1 else factor * real_vector(found)
@@ -131,13 +134,13 @@ def likelihood_fit(
         known = deviations(prior, x)
         return terms.sum() + jnp.sum(known**2) / 2, Parts(aux, observations=Terms(terms, known))
 
-    def curve(nll: Any, x: PyTree, *args: Any, **noise: Any) -> jax.Array:
-        return total(nll, None, x, *args, **noise)[1].observations.values
+    def curve(nll: Any, x: PyTree, **noise: Any) -> jax.Array:
+        return total(nll, None, x, **noise)[1].observations.values
 
-    result = minimize_with(
-        Checks(), errors, Partial(total, nll, prior), lower, upper, has_aux=True, **as_minimize
-    )
-    return _finished(result, lower, upper, as_minimize, (Partial(curve, nll), 1))
+    function = declared("nll", nll, as_minimize)
+    fun = Partial(total, function, _declared(prior))
+    result = _search(Checks(), errors, fun, [Partial(curve, function)], lower, upper, as_minimize)
+    return named(result, lower, upper, as_minimize.get("x0"))
 
 
 def curve_fit(
@@ -191,47 +194,49 @@ def curve_fit(
     """
     options.check_keywords("curve_fit", as_minimize, lower)
     options.check_function("model", model)
-    checks, has_aux = Checks(), as_minimize.pop("has_aux", False)
+    checks = Checks()
     f_scale = options.checked_loss(loss, (*LOSSES, "poisson"), f_scale, checks)
     errors = options.error_bars(loss, absolute_sigma or loss == "poisson", prior, cov_type, confidence)
     data, refilled = observe(xdata, ydata, sigma, nan_policy, checks, x_sigma)
     data.check_noise(loss, checks)
     names, lower = with_every_parameter(model, lower, upper, as_minimize)
-    curves, prober = Curves(model, data, has_aux), _prober(lower, upper, as_minimize)
 
-    def squares(curves: Curves, f_scale: Any, prior: Prior, x: PyTree, *args: Any, **noise: Any) -> Any:
-        return _with_prior(*curves.squares(loss, f_scale, x, *args, **noise), prior, x)
+    def squares(curves: Curves, f_scale: Any, prior: Prior, x: PyTree, **noise: Any) -> tuple[Any, Parts]:
+        return _with_prior(*curves.squares(loss, f_scale, x, **noise), prior, x)
 
-    fun = Partial(squares, curves, f_scale, prior)
+    fun = Partial(squares, Curves.of(model, data, as_minimize), f_scale, _declared(prior))
+    prober = Prober.of(lower, upper, as_minimize)
     if prior is None:  # which may supply what the points lack
-        check_count(data, prober, checks, lambda: prober.traced(fun, True))
-    check_mixing(curves, refilled, prober, checks)
-    result = minimize_with(checks, errors, fun, lower, upper, has_aux=True, **as_minimize)
-    between = [
-        (Partial(functools.partial(_between, kinds), curves), 1 + bool(kinds)) for kinds in ("fiu", "f", "")
+        check_count(fun, data, prober, checks)
+    check_mixing(model, data, refilled, as_minimize, prober, checks)
+    # An alias on a regular grid differs from the best fit only between the points.
+    curves = [
+        Partial(Curves.errors, Curves.of(model, data, as_minimize, between)) for between in (True, False)
     ]
-    return _finished(result, lower, upper, as_minimize, *between, model=model, positional=names)
+    result = _search(checks, errors, fun, curves, lower, upper, as_minimize, device_of((xdata, ydata, sigma)))
+    return named(result, lower, upper, as_minimize.get("x0"), model=model, positional=names)
 
 
-def _between(kinds: str, curves: Curves, /, *arguments: Any, **noise: Any) -> jax.Array:
-    return curves.between(kinds, *arguments, **noise)
+def _search(
+    checks: Checks,
+    errors: ErrorBars,
+    fun: Any,
+    curves: list[Any],
+    lower: PyTree,
+    upper: PyTree,
+    given: dict[str, Any],
+    device: Any = None,
+) -> Result:
+    then = functools.partial(without_twins, Prober.of(lower, upper, given), given.get("max_evals"), curves)
+    given = given | {"has_aux": True, "device": device, "then": then}
+    return minimize_with(checks, errors, fun, lower, upper, **given)
 
 
-def _with_prior(
-    total: jax.Array, squares: Squares, aux: PyTree, prior: Prior, x: PyTree
-) -> tuple[Any, Parts]:
+def _declared(prior: Prior) -> Prior:
+    return None if prior is None else declared("prior", prior, {})
+
+
+def _with_prior(total: Any, squares: Squares, aux: PyTree, prior: Prior, x: PyTree) -> tuple[Any, Parts]:
     if prior is not None:
         total, squares = with_prior(total, squares, deviations(prior, x))
     return total, Parts(aux, squares)
-
-
-def _prober(lower: PyTree, upper: PyTree, given: dict[str, Any]) -> Prober:
-    layout, box = make_box(lower, upper, *map(given.get, ("x0", "integrality", "periodic", "starts")))
-    return Prober(layout, box, given.get("args", ()), bool(given.get("stochastic", False)))
-
-
-def _finished(
-    result: Result, lower: PyTree, upper: PyTree, given: dict[str, Any], *curves: Any, **names: Any
-) -> Result:
-    result = without_twins(result, lambda: _prober(lower, upper, given), given.get("max_evals"), *curves)
-    return named(result, lower, upper, given.get("x0"), **names)

@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxfr._src.fitting.labels import numbers_of
+from jaxfr._src.fitting.labels import numbers_of, with_unit
 from jaxfr._src.problem.causes import Cause, Checks
-from jaxfr._src.problem.data import columns, is_missing, is_table, namespace, point_axes, would_wrap
+from jaxfr._src.problem.data import columns, is_missing, is_table, namespace, point_axes, rows, would_wrap
+from jaxfr._src.problem.units import unit_of
 from jaxfr._src.trees import is_key, is_numeric, is_traced
 
 NAN = "{} is NaN. To fit the other points, pass nan_policy='omit'."
@@ -102,7 +103,8 @@ def predictor(name: str, leaf: Any, shapes: list[tuple[int, ...]], omit: bool, c
         checks.refuse_if(is_nan, (array, mask), Cause.NAN_IN_XDATA, name + NAN)
     if not is_traced(array) and would_wrap(array):
         array = array.astype(float)
-    whole = Predictor(leaf if table or hasattr(type(leaf), "columns") else array)  # a model may name columns
+    unit, is_labelled = unit_of(leaf), hasattr(type(leaf), "to_numpy") or hasattr(type(leaf), "columns")
+    whole = Predictor(leaf if table or is_labelled or unit is not None else array)  # the model may use those
     if not (omit if is_traced(array) else np.any(missing(array, mask, omit))):
         return whole
     ways = [point_axes(array.shape, shape) for shape in shapes]
@@ -118,9 +120,9 @@ def predictor(name: str, leaf: Any, shapes: list[tuple[int, ...]], omit: bool, c
         return whole
     lacking = tuple(way and way[1] for way in ways)
     found = _in_two_ways(np.arange(len(leaf)) if table else array, array, mask, omit, axes.pop(), lacking)
-    return (
-        found._replace(filled=leaf.take(found.filled), refilled=leaf.take(found.refilled)) if table else found
-    )
+    if table:
+        return found._replace(filled=rows(leaf, found.filled), refilled=rows(leaf, found.refilled))
+    return found._replace(filled=with_unit(found.filled, unit), refilled=with_unit(found.refilled, unit))
 
 
 def _has_gaps(array: Any, mask: Any) -> Any:

@@ -6,14 +6,21 @@ import numpy as np
 
 from jaxfr._src.problem.data import read
 from jaxfr._src.problem.precision import warn
+from jaxfr._src.problem.units import in_unit, unit_of
 
 
 def numbers_of(name: str, given: Any) -> Any:
     """`read`, with no unit, and with an astropy mask as NumPy's."""
-    quantity = _quantity(given)
-    if hasattr(quantity, "unmasked"):
-        return np.ma.masked_array(read(name, np.asarray(quantity.unmasked)), quantity.mask)
-    return read(name, quantity.magnitude if hasattr(type(quantity), "magnitude") else given)
+    if hasattr(type(given), "unmasked"):
+        return np.ma.masked_array(read(name, np.asarray(given.unmasked)), given.mask)
+    return read(name, given)
+
+
+def with_unit(numbers: Any, unit: Any) -> Any:
+    """Multiplying by a pint unit would fail for one with an offset, such as degC."""
+    if unit is None:
+        return numbers
+    return type(unit**0 * 1)(numbers, unit) if hasattr(unit, "m_from") else numbers * unit
 
 
 def deviation_of(name: str, given: Any, data_name: str, data: Any) -> tuple[Any, float]:
@@ -25,8 +32,8 @@ def deviation_of(name: str, given: Any, data_name: str, data: Any) -> tuple[Any,
     if step is None:
         return numbers, 1.0
     try:
-        return numbers, float(_plain(step / wanted if wanted is not None else step))
-    except (TypeError, ValueError):
+        return numbers, float(in_unit(name, step if wanted is None else step / wanted, ""))
+    except ValueError:
         warn(
             f"The unit of {name} does not convert to that of {data_name}, so its numbers are taken as they "
             f"are. Give both one unit, or pass {name} as plain numbers in the unit of {data_name}."
@@ -51,19 +58,7 @@ def _has_names(given: Any) -> bool:
     return hasattr(type(given), "dims") and hasattr(type(given), "sizes")
 
 
-def _quantity(given: Any) -> Any:
-    """The array that carries the unit, which an xarray wraps."""
-    return getattr(given, "data", given) if _has_names(given) else given
-
-
 def _step(given: Any) -> Any:
-    """The difference between 1 and 0 in its unit, or None if it has no unit."""
-    quantity = _quantity(given)
-    if hasattr(type(quantity), "magnitude"):
-        return type(quantity)(1.0, quantity.units) - type(quantity)(0.0, quantity.units)
-    unit = getattr(quantity, "unit", None) if isinstance(quantity, np.ndarray) else None
-    return None if unit is None else 1.0 * unit - 0.0 * unit
-
-
-def _plain(ratio: Any) -> Any:
-    return ratio.m_as("") if hasattr(ratio, "m_as") else ratio.to_value("")
+    """The difference between 1 and 0 in its unit, which an xarray wraps; None if it has no unit."""
+    unit = unit_of(getattr(given, "data", given) if _has_names(given) else given)
+    return None if unit is None else with_unit(1.0, unit) - with_unit(0.0, unit)

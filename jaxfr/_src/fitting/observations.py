@@ -13,6 +13,7 @@ from jaxfr._src.fitting.labels import aligned, deviation_of, numbers_of
 from jaxfr._src.problem.causes import Cause, Checks
 from jaxfr._src.problem.data import broadcasts, is_table, namespace, point_axes
 from jaxfr._src.problem.precision import warn
+from jaxfr._src.problem.units import unit_of
 from jaxfr._src.trees import PyTree, is_traced
 
 NAN_POLICIES = ("raise", "omit")
@@ -57,6 +58,7 @@ class Observations:
     )  # which leaf each of those is of
     structure: Any = dataclasses.field(metadata={"static": True})  # of the sets in ydata
     paths: tuple[str, ...] = dataclasses.field(metadata={"static": True})  # such as ['north']; empty for one
+    units: tuple[Any, ...] = dataclasses.field(metadata={"static": True})  # of each set, or None
 
     @property
     def count(self) -> Any:
@@ -124,6 +126,7 @@ def observe(
         jax.tree.unflatten(x_structure, [each.filled for each in predictors]),
         tuple(_data_set(*arguments, omit, checks) for arguments in each_set),
         *(tuple(each for _, each in errors), tuple(index for index, _ in errors), structure, names),
+        tuple(map(unit_of, given)),
     )
     if all(each.refilled is None for each in predictors):
         return data, None

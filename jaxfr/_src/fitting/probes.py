@@ -1,53 +1,54 @@
 """Evaluating a further function of a fit's parameters, before or after the run."""
 
-import dataclasses
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxfr._src.engine.reuse import Computations
-from jaxfr._src.engine.tracing import Trace, trace, values_inside
-from jaxfr._src.engine.untraceable import traced_or_called_back
-from jaxfr._src.problem.box import Box
-from jaxfr._src.problem.layout import Layout
-from jaxfr._src.trees import PyTree, is_staged, is_traced
+from jaxfr._src.calling.entry import entered
+from jaxfr._src.engine.reuse import evaluate
+from jaxfr._src.engine.tracing import trace, values_inside
+from jaxfr._src.trees import PyTree
 
-_programs: Computations[Callable[..., Any]] = Computations(4)  # a loop of fits needs one
+SHAPING = ("x0", "integrality", "periodic", "starts")  # the options that have a say in the box
 
 
-@dataclasses.dataclass(frozen=True)
-class Prober:
-    layout: Layout
-    box: Box
-    args: Any
+class Prober(NamedTuple):
+    bounds: tuple[PyTree, ...]  # the arguments of `make_box`
     stochastic: bool
 
-    def traced(self, fun: Any, has_aux: bool) -> Trace:
-        def use(fun: Any, args: Any) -> Trace:
-            return trace(fun, self.layout, args, has_aux, self.stochastic)
+    @staticmethod
+    def of(lower: PyTree, upper: PyTree, given: Mapping[str, Any]) -> "Prober":
+        return Prober((lower, upper, *map(given.get, SHAPING)), bool(given.get("stochastic")))
 
-        plain = not (is_traced((fun, self.args, self.box)) or is_staged())
-        return traced_or_called_back(use, fun, self.args, self.layout, self.box, plain=plain)
-
-    def holds(self, predicate: Any) -> Any:
-        """Whether it is true at a fixed point of the box."""
-        return values_inside(self.traced(predicate, False), self.box)[0] > 0
+    def value(self, fun: Any, has_aux: bool = False) -> Any:
+        """At a fixed point of the box."""
+        with entered(fun, *self.bounds, float32=True) as entry:
+            return values_inside(trace(entry.fun, entry.layout, (), has_aux, self.stochastic), entry.box)
 
     def apply(self, work: Callable[..., Any], fun: Any, *arguments: PyTree) -> Any:
-        """`work(f, *arguments)` as one program, where f gives at a flat point the vector that `fun` does."""
-        found = self.traced(jax.tree_util.Partial(_as_aux, fun), True)
-        jaxpr = found.closed.jaxpr
+        """`work(f, runs, *arguments)` as one program. At a flat point, f gives the vector that `fun` does.
 
-        def program(*inputs: Any) -> Any:
-            consts, numbers, arguments = jax.lax.stop_gradient(inputs)
-            keys = [jax.random.key(0)] * self.stochastic
-            return work(lambda x: jax.core.eval_jaxpr(jaxpr, consts, x, *numbers, *keys)[1], *arguments)
+        `runs` is how often a NumPy function has been run to find that vector's length.
+        """
+        with entered(jax.tree_util.Partial(_as_aux, fun), *self.bounds, also=arguments) as entry:
+            found = trace(entry.fun, entry.layout, (), True, self.stochastic)
 
-        compiled = _programs.find(found.closed, work, 0, lambda _: jax.jit(program))
-        return compiled(list(found.closed.consts), found.numbers, arguments)
+            def program(*inputs: Any) -> Any:
+                consts, numbers, arguments = jax.lax.stop_gradient(inputs)
+                rest = [*numbers, *[jax.random.key(0) for _ in range(self.stochastic)]]
+
+                def vector(x: jax.Array) -> jax.Array:
+                    return jax.core.eval_jaxpr(
+                        found.closed.jaxpr, consts, x.astype(entry.layout.dtype), *rest
+                    )[1]
+
+                return work(vector, sum(function.probed for function in found.on_host), *arguments)
+
+            outputs = evaluate(program, list(found.closed.consts), found.numbers, entry.also, quickly=False)
+            return jax.block_until_ready(outputs) if found.on_host else outputs  # its callback is only lent
 
 
-def _as_aux(fun: Any, /, *arguments: Any, **noise: Any) -> tuple[Any, Any]:
-    return np.float32(0), fun(*arguments, **noise)
+def _as_aux(fun: Any, x: PyTree, /, **noise: Any) -> tuple[Any, Any]:
+    return np.float32(0), fun(x, **noise)

@@ -31,46 +31,40 @@ def as_good(result: Result, box: Box, x: Array, stderr: Array, variance: Array) 
     return (result.minima.fun - result.fun <= AS_GOOD * variance) & beyond.any(-1)
 
 
-def without_twins(
-    result: Result, prober: Callable[[], Prober], max_evals: Any, *curves: tuple[Any, int]
-) -> Result:
+def without_twins(prober: Prober, max_evals: Any, curves: list[Any], result: Result) -> Result:
     """Keep those `rivals` whose curve differs from the best fit's.
 
-    Each of the `curves` is a function that gives a vector in units of the noise, and how often it calls the
-    user's. The first that the model allows is taken.
+    Each of the `curves` gives a vector in units of the noise. The first that the model allows is taken.
     """
     if result.rivals is None or result.minima is None:
         return result
     if not is_traced(possible := _anywhere(result.rivals)) and not possible:
         return result
-    points = [jax.tree.map(lambda a: a if is_coordinate(a) else None, x) for x in (result.x, result.minima.x)]
-    stderr = jax.tree.map(lambda a: a if is_coordinate(a) else None, result.stderr)
-    fit = result.rivals, *points, stderr, result.fun, result.dof, result.remarks, result.nfev
+    points = [
+        list(filter(is_coordinate, jax.tree.leaves(x))) for x in (result.x, result.minima.x, result.stderr)
+    ]
+    fit = result.rivals, *points, result.fun, result.dof, result.remarks, result.nfev
     budget = np.inf if max_evals is None else max_evals
-    for curve, calls in curves[:-1]:
+    for curve in curves[:-1]:
         with contextlib.suppress(Exception):
-            rivals, nfev = prober().apply(_judged, curve, *fit, budget, calls)
-            break
-    else:
-        rivals, nfev = prober().apply(_judged, curves[-1][0], *fit, budget, curves[-1][1])
-    return dataclasses.replace(result, rivals=rivals, nfev=nfev)
+            return dataclasses.replace(result, **prober.apply(_judged, curve, *fit, budget))
+    return dataclasses.replace(result, **prober.apply(_judged, curves[-1], *fit, budget))
 
 
-def _judged(curve: Callable[[Array], Array], *given: Any) -> tuple[Array, Array]:
-    rivals, x, others, stderr, fun, dof, remarks, nfev, budget, calls = given
-    x, stderr = (_rows(jax.tree.map(lambda leaf: leaf[None], each), jnp) for each in (x, stderr))
+def _judged(curve: Callable[[Array], Array], runs: int, *given: Any) -> dict[str, Array]:
+    rivals, x, others, stderr, fun, dof, remarks, nfev, budget = given
+    x, stderr = (_rows([leaf[None] for leaf in each], jnp) for each in (x, stderr))
     variance = 1 if dof is None else jnp.where(remarks[0] & Remark.CHI_SQUARED, 1, fun / jnp.maximum(dof, 1))
     rounding = finite_or((ROUNDINGS * np.finfo(x.dtype).eps * x / stderr) ** 2, 0).sum()
-    after = (nfev + calls * (1 + len(rivals))).astype(nfev.dtype)
+    after = nfev + runs + 1 + len(rivals)
 
-    def compared(_: Any) -> tuple[Array, Array]:
-        sizes = abs(
-            jax.vmap(curve)(jnp.concatenate([x, _rows(others, jnp)]))
-        )  # residuals may all change sign
+    def compared(_: Any) -> dict[str, Array]:
+        points = jnp.concatenate([x, _rows(others, jnp)])
+        sizes = abs(jax.vmap(curve)(points))  # since the residuals of a twin may all change sign
         distances = finite_or((sizes[1:] - sizes[0]) ** 2, 0).sum(-1)
-        return rivals & (distances > (SAME + rounding) * variance), after
+        return {"rivals": rivals & (distances > (SAME + rounding) * variance), "nfev": after}
 
-    return when(rivals.any() & (after <= budget), compared, (rivals, nfev))
+    return when(rivals.any() & (after <= budget), compared, {"rivals": rivals, "nfev": nfev + runs})
 
 
 def _rows(points: PyTree, xp: Any) -> Array:

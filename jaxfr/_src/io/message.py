@@ -65,6 +65,10 @@ _BAD_GRADIENTS = (
     " There were NaN or infinite gradients at {} points with finite values. The usual cause is a "
     "jnp.where whose unused branch is not finite, or sqrt or a norm at zero: guard the input too."
 )
+_ONE_DRAW = (
+    " This minimum belongs to one draw of the noise, and fun is its value under a fresh one. If the noise "
+    "moves the minimum, pass samples= to minimise the mean of many draws."
+)
 _LOCAL = " It is a local minimum, reached by one descent from x0. The default solver looks for lower ones."
 _SCANNED_BY_AN_EARLY_RELEASE = (
     " The minimum was found once, and scans along each parameter found nothing lower. "
@@ -90,6 +94,8 @@ def message(result: Any) -> str:
     text += _of_minima(result)
     if result.unscanned is not None and status.size:
         text += naming(_UNSCANNED, result, flat(result, result.unscanned))
+    if result.fun_stderr is not None and np.isnan(result.fun_stderr).any():
+        text += _ONE_DRAW
     if np.asarray(result.differences).any():
         text += _DIFFERENCES
     if np.asarray(result.against_wall).any():

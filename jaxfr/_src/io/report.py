@@ -23,16 +23,17 @@ def has_table(result: Any) -> bool:
     return result.cov is not None and np.ndim(result.cov) == 2 and len(result.cov) <= MOST_ROWS
 
 
-def _has_pvalue(result: Any) -> bool:
-    return result.pvalue is not None and not np.isnan(result.pvalue).all()
+def _is_known(values: Any) -> bool:
+    return values is not None and not np.isnan(values).all()
 
 
 def summary(result: Any, fields: list[str]) -> str:
     """A line for each field, but for those that a table shows."""
+    fields = [name for name in fields if name != "fun_stderr" or _is_known(result.fun_stderr)]
     if has_table(result):
         shown = [name for name in fields if name not in ("x", "stderr", "interval")]
     else:
-        shown = fields + ["pvalue"] * _has_pvalue(result)
+        shown = fields + ["pvalue"] * _is_known(result.pvalue)
     rows = {"message": message(result)} | {name: _brief(getattr(result, name)) for name in shown}
     width = max(8, *map(len, rows))
     lines = [
@@ -113,7 +114,7 @@ def _goodness(fit: Any) -> str:
     else:
         reduced = f"{float(fit.fun) / int(fit.dof):.4g}" if int(fit.dof) > 0 else "undefined"
         text = f"reduced χ² = {reduced}, with {fit.dof} degrees of freedom"
-        text += f" (p = {float(fit.pvalue):.2g})" if _has_pvalue(fit) else ""
+        text += f" (p = {float(fit.pvalue):.2g})" if _is_known(fit.pvalue) else ""
     criteria = {"AIC": fit.aic, "BIC": fit.bic}.items()
     return text + "".join(
         f"; {name} = {float(a):.2f}" for name, a in criteria if a is not None and math.isfinite(a)

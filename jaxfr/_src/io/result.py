@@ -100,7 +100,7 @@ class Result:
       aic, bic: a fit's information criteria, −2·ln L + 2k and −2·ln L + k·ln m. Lower is better.
       rivals: which of a fit's `minima` are about as good as the best, and are not the same curve.
       order: the rows of `cov` in the order of the model's parameters, if that is another.
-      fun_stderr: with `samples`, the standard error of `fun`.
+      fun_stderr: from a stochastic run, the standard error of `fun`; NaN without `samples`.
       scanned: from a solver that scans, how many complete scans along the parameters have found nothing
         lower since the best minimum was reached.
       remarks: for each row of `cov`, a code for what is known about its error, which `message` puts in words.

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxfr._src.fitting.functions import predict
+from jaxfr._src.fitting.functions import call_model, declared
 from jaxfr._src.fitting.propagation import propagate
 from jaxfr._src.io.result import Result
 from jaxfr._src.problem.data import broadcasts, namespace, read, with_nan
@@ -49,7 +49,7 @@ def fit(
 
     def curves(x: Any) -> Any:
         at = along.reshape([-1 if size > 1 else 1 for size in given.shape])
-        found = predict(model, x, namespace(x).asarray(at), *(args if isinstance(args, tuple) else (args,)))
+        found = declared("model", model, {"args": args}, at, how=call_model).at(x)
         return series(found, len(along))
 
     ax, (middles, halves) = axes_or_new(ax), map(np.asarray, propagate(curves, result))
