@@ -86,6 +86,7 @@ CASES = {
     "equal": (jumps.EQUAL, operator.eq, "xx"),
     "is NaN": (jumps.IS_NAN, mp.isnan, "x"),
     "select": (jumps.SELECT, lambda c, a, b: a if c else b, "bxx"),
+    "open": (jumps.OPEN, lambda value, other: value, "cx"),
     "sign": (jumps.SIGN, mp.sign, "x"),
     "floor": (jumps.FLOOR, whole(mp.floor), "x"),
     "ceil": (jumps.CEIL, whole(mp.ceil), "x"),
@@ -185,6 +186,23 @@ def test_rule(name, seed=0):
                 assert mp.isfinite(value), case
             if any(rule.keeps_infinite(k) and not mp.isfinite(x) for k, x in enumerate(point)):
                 assert rule is jumps.SELECT or not mp.isfinite(value), case
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_chords_lie_within_the_derivatives(name, seed=0):
+    (rule, exact, kinds), random = CASES[name], np.random.default_rng([seed, 1, *name.encode()])
+    with np.errstate(all="ignore"), mp.workprec(EXACT):
+        inputs, points = zip(*(draw(random, kind) for kind in kinds), strict=True)
+        finite = ~np.any([a.nan | a.unbounded for a in (*inputs, rule.image(*inputs))], 0)
+        for k, slopes in enumerate(rule.derivatives(*inputs)):
+            end = np.where(random.random(BOXES) < 0.5, inputs[k].lo, inputs[k].hi)
+            known = (slopes.lo > -np.inf) | (slopes.hi < np.inf)
+            for i in np.flatnonzero(finite & known & (end != points[k])):
+                first = [mp.mpf(x[i]) for x in points]
+                ends = exact(*first), exact(*first[:k], mp.mpf(end[i]), *first[k + 1 :])
+                doubt = sum(map(abs, ends)) * mp.mpf(2) ** (8 - CLOSE) + mp.mpf(2) ** -EXACT  # of mpmath
+                rises = [(ends[1] - ends[0] + error) / (end[i] - first[k]) for error in (-doubt, doubt)]
+                assert min(rises) <= at(slopes, i).hi and max(rises) >= at(slopes, i).lo, at(inputs[k], i)
 
 
 def test_no_rule_is_left_out():

@@ -8,7 +8,7 @@ from jax import lax
 
 import jaxfr
 from experiments.designs import DESIGNS
-from jaxfr._src.proof import boxes, graph
+from jaxfr._src.proof import boxes, limits
 
 
 def assert_proves(proof, minimum, near_zero=0.01):
@@ -78,9 +78,9 @@ def test_a_small_function_gets_a_small_tolerance():
 
 @pytest.mark.parametrize("design", [DESIGNS[0], DESIGNS[4]], ids=lambda design: design.name)
 def test_designs(design):
-    limits = jaxfr.Constraint(design.limits, upper=0)
+    limit = jaxfr.Constraint(design.limits, upper=0)
     proof = jaxfr.prove(
-        design.cost, design.lower, design.upper, constraints=limits, integrality=design.integer
+        design.cost, design.lower, design.upper, constraints=limit, integrality=design.integer
     )
     assert_proves(proof, design.minimum)
 
@@ -110,8 +110,8 @@ def test_a_limit_that_is_met_but_for_rounding_counts_as_met():
 
 
 def test_no_feasible_point():
-    limits = [jaxfr.Constraint(lambda x: x @ x, upper=1), jaxfr.Constraint(jnp.prod, lower=0.51)]
-    proof = jaxfr.prove(jnp.sum, [-3, -3], 3, constraints=limits)
+    both = [jaxfr.Constraint(lambda x: x @ x, upper=1), jaxfr.Constraint(jnp.prod, lower=0.51)]
+    proof = jaxfr.prove(jnp.sum, [-3, -3], 3, constraints=both)
     assert proof.proved and proof.lower_bound == proof.fun == np.inf and "no feasible point" in proof.message
 
 
@@ -153,7 +153,7 @@ def test_at_a_limit_the_bound_still_holds(monkeypatch):
     monkeypatch.setattr(boxes, "POOL_BYTES", 1000)
     proof = jaxfr.prove(camel, [-3, -2], [3, 2])
     assert not proof.proved and "memory" in proof.message and -np.inf < proof.lower_bound < -1.04
-    monkeypatch.setattr(graph, "MOST_NODES", 12)
+    monkeypatch.setattr(limits, "MOST_NODES", 12)
     assert "more than 12 operations" in jaxfr.prove(camel, [-3, -2], [3, 2]).message
 
 

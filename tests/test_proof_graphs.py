@@ -10,21 +10,23 @@ import pytest
 from jax import lax, nn
 from jax.scipy import special
 
-from jaxfr._src.proof.graph import Graph, Unprovable
+from jaxfr._src.proof.graph import Graph
 from jaxfr._src.proof.intervals import Interval, down, up
+from jaxfr._src.proof.limits import Unprovable
 from jaxfr._src.proof.parts import separate
 from jaxfr._src.proof.program import Program, take
 from jaxfr._src.proof.reading import Reader, Varying
 from jaxfr._src.proof.relaxation import Relaxation
+from jaxfr._src.proof.search import Search
 
-N, BOXES = 4, 200
+N, BOXES, STEPS = 4, 200, 4
 TABLE, MATRIX = np.array([3.0, -1, 4, 1, -5]), np.array([[1.0, 0, 2, -1], [0.5, 3, 0, 1], [0, -2, 1, 4]])
 ROUNDING = 1e-11  # of JAX's own values
 
 
 def graph_of(jaxpr):
     graph = Graph([False] * N)
-    reader = Reader(graph, np.inf)
+    reader = Reader(graph)
     (out,) = reader.call(jaxpr, [Varying(np.arange(N, dtype=np.int32))])
     return graph, reader.nodes(out).ravel().tolist()
 
@@ -143,6 +145,9 @@ FAMILIES = {
         x[1] ** jnp.sqrt(x[0]),
         jnp.nansum(jnp.sqrt(x)),
         jnp.sort(jnp.sqrt(x)),
+        jnp.argmax(jnp.sqrt(x)),
+        jnp.argmin(jnp.sqrt(x)),
+        jnp.interp(jnp.log(x[:2]), np.arange(5) / 2 - 1, TABLE),
         jnp.nansum((x - np.array([1, np.nan, 2, 3])) ** 2),
     ],
     "reductions": lambda x: (
@@ -290,6 +295,18 @@ def test_random_compositions_against_mpmath(seed):
         values = np.where(np.isfinite(values), [down(values), up(values)], np.nan)
         check(Program(graph, outputs), lo, hi, x, Interval(*values), random)
 
+        # However high the cut, a search must never raise its bound above a feasible point.
+        for count in (1, 3):
+            feasible = np.isfinite(values[:, :count]).all((0, 1)) & (values[1, 1:count] <= 1).all(0)
+            lowest, limits = values[1, 0, feasible].min(initial=np.inf), np.full(count - 1, 1.0)
+            search = Search(
+                Program(graph, outputs[:count]), x.min(1), x.max(1), Interval(-np.inf * limits, limits)
+            )
+            for _ in range(STEPS):
+                if not search.is_over(lowest + 1):
+                    search.step(lowest + 1)
+            assert search.bound(lowest + 1) <= lowest
+
 
 def test_a_sum_comes_apart_where_its_terms_share_nothing():
     def fun(x):
@@ -300,6 +317,16 @@ def test_a_sum_comes_apart_where_its_terms_share_nothing():
     assert sorted(Program(graph, [part]).coordinates.tolist() for part in parts) == [[0, 1], [2], [3]]
     with np.errstate(all="ignore"):
         assert Program(graph, parts).values(x[:, None]).lo.sum() == pytest.approx(float(fun(x)), rel=1e-13)
+
+
+def test_only_the_true_interp_is_taken_for_it():
+    @jax.jit
+    def _interp(x, knots, values):
+        return -jnp.interp(x, knots, values)
+
+    graph, outputs = graph_of(trace(lambda x: _interp(x[0], np.arange(5.0), TABLE)))
+    with np.errstate(all="ignore"):
+        assert Program(graph, outputs).values(np.array([[0.5]])).lo == pytest.approx(-1)
 
 
 def test_a_parameter_that_a_later_jax_adds_is_refused():

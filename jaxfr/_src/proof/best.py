@@ -1,9 +1,7 @@
 """The best point so far, which only `minimize` may replace, and how far below it a proof must reach."""
 
 import dataclasses
-import time
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -32,6 +30,10 @@ class Best:
         self.result, self.near_zero = result, NEAR_ZERO[layout.dtype.name]
 
     @property
+    def dtype(self) -> np.dtype:
+        return self._layout.dtype
+
+    @property
     def x(self) -> np.ndarray:
         return flat_numbers(self.result.x).astype(float)
 
@@ -49,11 +51,10 @@ class Best:
         """The bound to be proved. It falls whenever the value does."""
         return self.value - MARGIN * self.gap
 
-    def polish(self, x: np.ndarray, deadline: float) -> bool:
+    def polish(self, x: np.ndarray, seconds: float) -> bool:
         """Descend from x. Returns whether that led lower."""
         layout, largest = self._layout, np.finfo(self._layout.dtype).max
         start = layout.with_held(layout.unflatten(np.clip(x, -largest, largest).astype(layout.dtype)))
-        seconds = max(deadline - time.monotonic(), 0)
         found = self._minimize(x0=start, solver=Local(), constraints=self._constraints, max_seconds=seconds)
         if lower := _value(found) < self.value:
             self.result = found
@@ -64,7 +65,7 @@ def _value(result: Result) -> float:
     return np.inf if result.status == Status.INFEASIBLE or not np.isfinite(result.fun) else float(result.fun)
 
 
-def _to_its_edge(c: Constraint) -> Any:
+def _to_its_edge(c: Constraint) -> Constraint:
     """The bound covers all that a tolerance allows, so the best point must be free to use it too."""
     if c.tolerance is None:
         return c

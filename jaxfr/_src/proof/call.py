@@ -13,7 +13,7 @@ from jaxfr._src.minimize import minimize
 from jaxfr._src.problem.box import make_box
 from jaxfr._src.problem.constraint import as_constraints
 from jaxfr._src.proof.best import Best
-from jaxfr._src.proof.graph import Unprovable
+from jaxfr._src.proof.limits import Clock, Unprovable
 from jaxfr._src.proof.prover import Prover
 from jaxfr._src.proof.task import UNTRACEABLE, read
 from jaxfr._src.settings import real_number
@@ -89,7 +89,7 @@ def prove(
         )
     if (max_seconds := real_number("max_seconds", max_seconds)) < 0:
         raise ValueError(f"max_seconds must not be negative; got {max_seconds:g}.")
-    deadline, constraints = time.monotonic() + max_seconds, as_constraints(constraints)
+    clock, constraints = Clock(time.monotonic() + max_seconds), as_constraints(constraints)
     solve = functools.partial(minimize, fun, lower, upper, args=args, integrality=integrality)
     result = solve(x0=x0, constraints=constraints, max_seconds=SEARCH_SHARE * max_seconds, progress=progress)
     layout, box = make_box(lower, upper, x0, integrality)
@@ -98,11 +98,11 @@ def prove(
     lo, hi = np.asarray(box.lower, float), np.asarray(box.upper, float)
     lo, hi = np.where(integer, np.ceil(lo), lo), np.where(integer, np.floor(hi), hi)
     try:
-        task = read(fun, args, constraints, layout, integer, deadline)
+        task = read(fun, args, constraints, layout, integer, clock)
         if result.differences:
             raise Unprovable(UNTRACEABLE)
         with np.errstate(all="ignore"), _bar(progress, best) as report:
-            prover = Prover(task, best, lo, hi, deadline, report)
+            prover = Prover(task, best, lo, hi, report)
             prover.run()
     except Unprovable as cause:
         nothing = np.empty((0, 2, layout.size))
@@ -128,7 +128,7 @@ def _verdict(prover: Prover, constrained: bool) -> tuple[bool, str]:
             f"the bound cannot be raised near {place}. Look there for a pole, a jump, 0/0 or an infinite "
             "bound, and keep it out of the box"
         )
-    elif time.monotonic() < prover.deadline:
+    elif prover.clock.left:
         cause = "more boxes were open than memory allows, or rounding is larger than the tolerance"
     else:
         cause = "max_seconds ran out. Allow more, or give a smaller box or a larger tolerance"

@@ -36,6 +36,14 @@ class Curve(Rule):
         """Roughly where it has this slope. Any point will do, and a good one gives a thinner line."""
         return a.middle
 
+    def derivatives(self, *inputs: Interval) -> Sequence[Interval]:
+        (a,) = inputs
+        ends = self.slope(a.lo), self.slope(a.hi)
+        lo, hi, _ = iv.where(
+            np.logical_or(*self.bends(a)), Interval(np.minimum(*ends), np.maximum(*ends)), self.slopes(a)
+        )
+        return [Interval(np.fmax(iv.down(lo, LINE_ERROR), -np.inf), np.fmin(iv.up(hi, LINE_ERROR), np.inf))]
+
     def line(self, *inputs: Interval) -> Line:
         (a,) = inputs
         first, last = self.value(a.lo), self.value(a.hi)
@@ -166,6 +174,10 @@ class Absolute(Rule):
     def preimage(self, out: Interval, *inputs: Interval) -> Sequence[Interval | None]:
         return [iv.on_either_side(inputs[0], -out, out)]
 
+    def derivatives(self, *inputs: Interval) -> Sequence[Interval]:
+        (a,) = inputs
+        return [Interval(np.where(a.lo >= 0, 1.0, -1.0), np.where(a.hi < 0, -1.0, 1.0))]
+
     def line(self, *inputs: Interval) -> Line:
         (a,) = inputs
         right, left = np.maximum(a.hi, 0.0), np.maximum(-a.lo, 0.0)
@@ -267,6 +279,10 @@ class XLogX(Curve):
 
     def touches(self, slope: Any, a: Interval) -> Any:
         return np.exp(slope - 1)
+
+    def derivatives(self, *inputs: Interval) -> Sequence[Interval]:
+        """Near 1/e the slope is a small difference, so its error is not relative."""
+        return [iv.add(super().derivatives(*inputs)[0], Interval(-LINE_ERROR, LINE_ERROR))]
 
     def image(self, *inputs: Interval) -> Interval:
         (a,) = inputs

@@ -8,14 +8,10 @@ from typing import NamedTuple
 from jaxfr._src.proof import functions, jumps
 from jaxfr._src.proof.curves import Curve
 from jaxfr._src.proof.intervals import LARGEST
+from jaxfr._src.proof.limits import Clock, check_size
 from jaxfr._src.proof.rules import ADD, MAXIMUM, MULTIPLY, SCALE, Rule
 
-MOST_NODES = 1_000_000  # about 300 MB while the graph is built
 FACTOR_DEPTH = 4  # how far into a product to look for a factor that is repeated, as in 3·x·y·x
-
-
-class Unprovable(Exception):
-    """The function cannot be bounded. The text says why."""
 
 
 class Node(NamedTuple):
@@ -29,8 +25,8 @@ class Node(NamedTuple):
 class Graph:
     """The first nodes are the coordinates of x. Equal operations on equal inputs share a node."""
 
-    def __init__(self, integer: Sequence[bool]) -> None:
-        self.size = len(integer)
+    def __init__(self, integer: Sequence[bool], clock: Clock = Clock()) -> None:
+        self.size, self.clock = len(integer), clock
         self.nodes = [Node(None, (), bool(whole), True, False) for whole in integer]
         self.ranges: dict[int, tuple[float, float]] = {}  # of the constants
         self.exact: dict[int, float] = {}  # those that are known exactly
@@ -40,8 +36,7 @@ class Graph:
         self.nan = self._append(Node(functions.power(0.5), (self.minus_one,), False, False, True))
 
     def _append(self, node: Node) -> int:
-        if len(self.nodes) >= MOST_NODES:
-            raise Unprovable(f"the function takes more than {MOST_NODES:,} operations on scalars")
+        check_size(len(self.nodes))
         self.nodes.append(node)
         return len(self.nodes) - 1
 

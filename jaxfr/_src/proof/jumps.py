@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxfr._src.proof import intervals as iv
-from jaxfr._src.proof.intervals import ANYTHING, Interval
+from jaxfr._src.proof.intervals import ANYTHING, NUMBER, Interval
 from jaxfr._src.proof.rules import Line, Rule
 
 
@@ -72,6 +72,11 @@ class Select(Rule):
         true, false = inputs[0].lo > 0, inputs[0].hi < 1
         reach = np.where(true | false, 0.0, np.inf)
         return Line((0.0, true * 1.0, false * 1.0), -reach, reach)
+
+    def derivatives(self, *inputs: Interval) -> Sequence[Interval]:
+        true, false = inputs[0].lo > 0, inputs[0].hi < 1
+        slopes = (0.0, true * 1.0, false * 1.0)
+        return [iv.where(true | false, Interval(slope, slope), NUMBER) for slope in slopes]
 
     def needs(self, slopes: Sequence[Any]) -> Sequence[Any]:
         return [np.not_equal(slope, 0) for slope in slopes]
@@ -165,8 +170,17 @@ class Fit(Rule):
         return Line([1.0], -reach, reach)
 
 
+class Open(Rule):
+    """Anything in the range of its first input, which may change as the other inputs do."""
+
+    total = True
+
+    def image(self, *inputs: Interval) -> Interval:
+        return inputs[0]
+
+
 LESS, AT_MOST, EQUAL, IS_NAN = Less(np.less), Less(np.less_equal), Equal(), IsNan()
-SELECT, SIGN = Select(), Sign()
+SELECT, SIGN, OPEN = Select(), Sign(), Open()
 FLOOR, CEIL, TRUNCATE = Rounding(np.floor, 1, 0), Rounding(np.ceil, 0, 1), Rounding(np.trunc, 1, 1)
 ROUND_EVEN, ROUND_AWAY = Rounding(np.rint, 0.5, 0.5), Rounding(_round_away, 0.5, 0.5)
 remainder, fit = functools.lru_cache(Remainder), functools.lru_cache(Fit)  # equal rules are run together

@@ -1,7 +1,7 @@
 """Interval sweeps over a graph. Arrays have a row for each node and a column for each box."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -62,20 +62,26 @@ class Program:
         leaves, inner = [node for node in used if node not in rules], sorted(rules, key=keys.__getitem__)
         row = {node: i for i, node in enumerate(leaves + inner)}
 
-        self.size = len(row)
+        self.size, self._clock = len(row), graph.clock
         self.coordinates = np.array([node for node in leaves if node < graph.size], int)
         self.integer = np.array([nodes[node].whole for node in self.coordinates], bool)
         self.outputs = Operand(np.array([row[node] for node in outputs]))
         self.constants = slice(len(self.coordinates), len(leaves))
         self._ranges = np.reshape([graph.ranges[node] for node in leaves[self.constants]], (-1, 2))
-        self.steps = []
-        for _, members in itertools.groupby(inner, keys.__getitem__):
+        self._steps = []
+        for _, members in graph.clock.watch(itertools.groupby(inner, keys.__getitem__)):
             group = list(members)
             inputs = np.array([[row[i] for i in nodes[node].inputs] for node in group])
             rows, first = slice(row[group[0]], row[group[-1]] + 1), group[0]
-            self.steps.append(
+            self._steps.append(
                 Step(rules[first], rows, [Operand(each) for each in inputs.T], nodes[first].whole)
             )
+
+    def forwards(self) -> Iterator[Step]:
+        return self._clock.watch(self._steps)
+
+    def backwards(self) -> Iterator[Step]:
+        return self._clock.watch(reversed(self._steps))
 
     def enclose(self, lo: np.ndarray, hi: np.ndarray) -> Interval:
         """Every value that each node takes in each box."""
@@ -83,7 +89,7 @@ class Program:
         table = Interval(np.empty(shape), np.empty(shape), np.zeros(shape, bool))
         table.lo[:n], table.hi[:n] = lo, hi
         table.lo[self.constants], table.hi[self.constants] = self._ranges.T[:, :, None]
-        for rule, rows, operands, whole in self.steps:
+        for rule, rows, operands, whole in self.forwards():
             out = rule.image(*(take(table, operand.rows) for operand in operands))
             table.lo[rows], table.hi[rows] = (np.ceil(out.lo), np.floor(out.hi)) if whole else out[:2]
             table.nan[rows] = out.nan
@@ -98,7 +104,7 @@ class Program:
         Returns which boxes may hold such a point.
         """
         _intersect(table, self.outputs, limits)
-        for rule, rows, operands, whole in reversed(self.steps):
+        for rule, rows, operands, whole in self.backwards():
             if whole:
                 table.lo[rows], table.hi[rows] = np.ceil(table.lo[rows]), np.floor(table.hi[rows])
             out = take(table, rows)
@@ -111,8 +117,8 @@ class Program:
                     )
                 if a is not None:
                     _intersect(table, operand, a)
-        rows = np.flatnonzero(self.integer)
-        table.lo[rows], table.hi[rows] = np.ceil(table.lo[rows]), np.floor(table.hi[rows])
+        ints = np.flatnonzero(self.integer)
+        table.lo[ints], table.hi[ints] = np.ceil(table.lo[ints]), np.floor(table.hi[ints])
         return ~(table.lo > table.hi).any(0)
 
 

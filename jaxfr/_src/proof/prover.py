@@ -1,15 +1,14 @@
 """Drive the search until the bound meets the best point, or can rise no further."""
 
-import math
-import time
+import contextlib
 from collections.abc import Callable
 
 import numpy as np
 
 from jaxfr._src.proof.best import Best
 from jaxfr._src.proof.boxes import Boxes, centre
-from jaxfr._src.proof.graph import Unprovable
-from jaxfr._src.proof.intervals import down, up
+from jaxfr._src.proof.intervals import EPS, Interval, down, up
+from jaxfr._src.proof.limits import OutOfTime, Unprovable
 from jaxfr._src.proof.parts import separate
 from jaxfr._src.proof.program import Program
 from jaxfr._src.proof.search import Search
@@ -27,36 +26,43 @@ class Prover:
         best: Best,
         lower: np.ndarray,
         upper: np.ndarray,
-        deadline: float,
         report: Callable[[float, int], None],
     ) -> None:
         self.task, self.best, self.lower, self.upper = task, best, lower, upper
-        self.deadline, self.report = deadline, report
+        self.clock, self.report = task.graph.clock, report
         self.program = Program(task.graph, task.outputs)
         self.bound, self.examined = -np.inf, 0
         self.record = np.empty((0, 2, len(lower)))
         self.stuck_at: np.ndarray | None = None
 
     def run(self) -> None:
-        best, task = self.best, self.task
         self._measure()
         self._check_value()
-        limits = widened(self.program, task.limits, best.x, np.asarray(best.result.fun).dtype)
-        search = Search(self.program, self.lower, self.upper, limits)
+        with contextlib.suppress(OutOfTime):
+            self._search()
+        self.bound = min(self.bound, self.best.cut)
+        if self.bound == self.best.cut:
+            self._check_value()
+
+    def _search(self) -> None:
+        best, task = self.best, self.task
+        search = Search(self.program, self.lower, self.upper, self._limits())
         self._keep(search.step(best.cut)[0])
         self.bound = search.bound(best.cut)
         separable = len(task.outputs) == 1 and best.value < np.inf and self.bound < best.cut
         parts = separate(task.graph, task.outputs[0]) if separable else []
-        if len(parts) > 1:
-            while self._by_parts(parts) and self.bound < best.cut and self._has_time():
-                pass  # a lower point has a gap of its own, which may be smaller
-        else:
-            self._as_a_whole(search)
-        self.bound = min(self.bound, best.cut)
-        self._check_value()
+        if len(parts) < 2:
+            return self._as_a_whole(search)
+        while self._by_parts(parts) and self.bound < best.cut and self.clock.left:
+            pass  # a lower point has a gap of its own, which may be smaller
 
-    def _has_time(self) -> bool:
-        return time.monotonic() < self.deadline
+    def _limits(self) -> Interval:
+        """An integer cannot move a little to meet a limit, so rounding is also allowed for at its far end."""
+        x, far = self.best.x, np.where(self.upper > -self.lower, self.upper, self.lower)
+        integer = [node.whole for node in self.task.graph.nodes[: len(x)]]
+        return widened(
+            self.program, self.task.limits, [x, np.where(integer & np.isfinite(far), far, x)], self.best.dtype
+        )
 
     def _measure(self) -> None:
         """For a function that is small everywhere, less counts as near zero."""
@@ -77,15 +83,15 @@ class Prover:
 
     def _as_a_whole(self, search: Search) -> None:
         best, tried, due = self.best, np.inf, FIRST_POLISH
-        while not search.is_over(best.cut) and self._has_time():
+        while not search.is_over(best.cut) and self.clock.left:
             boxes, lead = search.step(best.cut)
             self._keep(boxes)
             if lead and lead.value < min(best.value, tried) - GAIN * best.gap:
                 tried = lead.value
-                best.polish(self._moved(best.x, search, lead.x), self.deadline)
+                best.polish(self._moved(best.x, search, lead.x), self.clock.left)
             elif lead and search.examined >= due:
                 due *= POLISH_GROWTH
-                best.polish(self._moved(best.x, search, lead.x), self.deadline)
+                best.polish(self._moved(best.x, search, lead.x), self.clock.left)
             self.bound = search.bound(best.cut)
             self.report(self.bound, self.examined)
         self._note_if_stuck(search, best.cut)
@@ -98,10 +104,10 @@ class Prover:
         bounds, values = together.enclose(lo, hi).lo[together.outputs.rows, 0], together.values(at).hi[:, 0]
         self.stuck_at = None
         for i in np.flatnonzero(bounds < values - share):
-            if not self._has_time():
+            if not self.clock.left:
                 break
             search = Search(Program(graph, parts[i : i + 1]), self.lower, self.upper, self.task.limits)
-            while not search.is_over(values[i] - share) and self._has_time():
+            while not search.is_over(values[i] - share) and self.clock.left:
                 boxes, lead = search.step(values[i] - share)
                 self.examined += len(boxes.bound)
                 if lead and lead.value < values[i]:
@@ -109,8 +115,8 @@ class Prover:
                 self.report(float(bounds.sum()), self.examined)
             bounds[i] = max(bounds[i], search.bound(values[i] - share))
             self._note_if_stuck(search, values[i] - share)
-        self.bound = max(self.bound, down(bounds.sum() - len(parts) * up(math.ulp(1) * np.abs(bounds).sum())))
-        return not np.array_equal(x, best.x) and best.polish(x, self.deadline)
+        self.bound = max(self.bound, down(bounds.sum() - len(parts) * up(EPS * np.abs(bounds).sum())))
+        return not np.array_equal(x, best.x) and best.polish(x, self.clock.left)
 
     def _moved(self, x: np.ndarray, search: Search, values: np.ndarray) -> np.ndarray:
         x = x.copy()

@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-import time
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -10,9 +10,11 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from jaxfr._src.proof import arrays, scalars
+from jaxfr._src.proof import arrays, indexing, scalars
 from jaxfr._src.proof.arrays import Nodes, each
-from jaxfr._src.proof.graph import MOST_NODES, Graph, Unprovable
+from jaxfr._src.proof.graph import Graph
+from jaxfr._src.proof.interpolation import interp, is_interp
+from jaxfr._src.proof.limits import Unprovable, check_size
 from jaxfr._src.trees import structure_of
 
 # These parameters say how JAX should compute a result, and not what the result is.
@@ -28,6 +30,22 @@ CALLS = {
     "custom_jvp_call": "call_jaxpr",
     "custom_vjp_call": "call_jaxpr",
 }
+# On integers, these can give a number that does not fit the type.
+OVERFLOWING = frozenset(
+    (
+        "add",
+        "add_any",
+        "sub",
+        "neg",
+        "abs",
+        "mul",
+        "div",
+        "integer_pow",
+        "square",
+        "polynomial",
+        "dot_general",
+    )
+) | {"reduce_sum", "reduce_prod", "cumsum", "cumprod", "scatter-add", "scatter-sub", "scatter-mul"}
 
 
 class Varying(NamedTuple):
@@ -37,8 +55,8 @@ class Varying(NamedTuple):
 
 
 class Reader:
-    def __init__(self, graph: Graph, deadline: float) -> None:
-        self.graph, self.deadline = graph, deadline
+    def __init__(self, graph: Graph) -> None:
+        self.graph = graph
         self.loops: dict[str, Callable[..., Any]] = {
             "scan": self._scan,
             "while": self._while,
@@ -48,7 +66,7 @@ class Reader:
     def nodes(self, value: Any) -> Nodes:
         if isinstance(value, Varying):
             return value.nodes
-        _check_size(np.size(value))
+        check_size(np.size(value))
         return each(self.graph.constant, np.asarray(value))
 
     def call(self, jaxpr: Any, inputs: Sequence[Any]) -> list[Any]:
@@ -60,9 +78,7 @@ class Reader:
             is_host = isinstance(value, np.ndarray | np.generic | int | float)
             return np.asarray(value, var.aval.dtype) if is_host else value
 
-        for equation in _needed(jaxpr):
-            if time.monotonic() > self.deadline:
-                raise Unprovable("max_seconds ran out while the function was being read")
+        for equation in self.graph.clock.watch(_needed(jaxpr)):
             outputs = self._apply(equation, [read(var) for var in equation.invars])
             values.update(zip(equation.outvars, outputs, strict=True))
         return [read(var) for var in jaxpr.outvars]
@@ -70,6 +86,10 @@ class Reader:
     def _apply(self, equation: Any, inputs: list[Any]) -> list[Any]:
         primitive, name, params = equation.primitive, equation.primitive.name, equation.params
         varies = any(isinstance(value, Varying) for value in inputs)
+        if name == "jit" and varies and is_interp(equation, inputs):
+            return [Varying(interp(self.graph, *map(self.nodes, inputs)))]
+        if name == "device_put":
+            return inputs
         if name in CALLS and CALLS[name] in params:
             return self.call(params[CALLS[name]], inputs)
         if name == "call_hi_primitive" and hasattr(params.get("_prim"), "expand"):
@@ -88,7 +108,7 @@ class Reader:
         for var in (*equation.invars, *equation.outvars):
             if not _is_real(var.aval.dtype):
                 raise Unprovable(f"there is no rule for {name} on {var.aval.dtype}")
-            _check_size(var.aval.size)
+            check_size(var.aval.size)
         outputs = self._varying(equation, [self.nodes(value) for value in inputs])
         outputs = [np.asarray(nodes) for nodes in (outputs if isinstance(outputs, list) else [outputs])]
         if [nodes.shape for nodes in outputs] != [var.aval.shape for var in equation.outvars]:
@@ -98,10 +118,10 @@ class Reader:
     def _varying(self, equation: Any, operands: list[Nodes]) -> Any:
         g, name = self.graph, equation.primitive.name
         given, dtype = equation.invars[0].aval.dtype, equation.outvars[0].aval.dtype
-        elementwise, whole_arrays = scalars.ELEMENTWISE, arrays.WHOLE_ARRAYS
+        elementwise, whole_arrays = scalars.ELEMENTWISE, arrays.WHOLE_ARRAYS | indexing.INDEXING
         if given.kind == "b":
             elementwise, whole_arrays = elementwise | scalars.LOGICAL, whole_arrays | arrays.LOGICAL
-        overflows = name in scalars.OVERFLOWING or name in arrays.OVERFLOWING
+        overflows = name in OVERFLOWING
         from_floats = any(var.aval.dtype.kind == "f" for var in equation.invars)
         if overflows and (dtype.kind == "b" or from_floats != (dtype.kind == "f")):
             raise Unprovable(f"there is no rule for this form of {name}, which gives {dtype}")
@@ -179,13 +199,14 @@ class Reader:
     ) -> list[Any]:
         shared = cond_nconsts + body_nconsts
         carry = inputs[shared:]
-        while True:
+        for _ in self.graph.clock.watch(itertools.count()):
             (more,) = self.call(cond_jaxpr, [*inputs[:cond_nconsts], *carry])
             if isinstance(more, Varying) or np.ndim(more):
                 raise Unprovable("there is no rule for a while loop whose length depends on x")
             if not more:
-                return carry
+                break
             carry = self.call(body_jaxpr, [*inputs[cond_nconsts:shared], *carry])
+        return carry
 
     def _cond(self, equation: Any, inputs: list[Any], *, branches: Any) -> list[Any]:
         index, *operands = inputs
@@ -236,8 +257,3 @@ def _is_real(dtype: Any) -> bool:
 
 def _on_host(value: Any) -> Any:
     return np.asarray(value) if isinstance(value.dtype, np.dtype) else value
-
-
-def _check_size(size: int) -> None:
-    if size > MOST_NODES:
-        raise Unprovable(f"the function has an array of more than {MOST_NODES:,} numbers")

@@ -33,7 +33,7 @@ class Relaxation:
         self.magnitude = np.where(finite, table.magnitude, 0.0)
         self.lo, self.hi = np.where(table.nan, -np.inf, table.lo), np.where(table.nan, np.inf, table.hi)
         self.slopes: list[list[np.ndarray]] = []
-        for rule, rows, operands, _ in program.steps:
+        for rule, rows, operands, _ in program.forwards():
             line = rule.line(*(take(table, operand.rows) for operand in operands))
             if line is None:
                 self.slopes.append([np.zeros_like(self.lo[rows])] * len(operands))
@@ -53,7 +53,7 @@ class Relaxation:
         carried = np.zeros((program.size, weights.shape[1]))
         program.outputs.update(carried, np.add, weights)
         size = (np.abs(weights) * self.magnitude[program.outputs.rows]).sum(0)
-        for step, slopes in zip(reversed(program.steps), reversed(self.slopes), strict=True):
+        for step, slopes in zip(program.backwards(), reversed(self.slopes), strict=True):
             for operand, slope in zip(step.operands, slopes, strict=True):
                 passed = carried[step.rows] * slope
                 operand.update(carried, np.add, passed)
@@ -92,7 +92,7 @@ class Relaxation:
         forms[:, n] = np.where(bounded, self.lo / 2 + self.hi / 2, 0.0)
         reach = np.where(bounded, self.hi / 2 - self.lo / 2, 0.0)
         forms[range(n), range(n)], reach[:n] = reach[:n], 0.0
-        for step, slopes in zip(program.steps, self.slopes, strict=True):
+        for step, slopes in zip(program.forwards(), self.slopes, strict=True):
             for operand, slope in zip(step.operands, slopes, strict=True):
                 forms[step.rows] += slope[:, None] * forms[operand.rows]
                 reach[step.rows] += np.abs(slope) * reach[operand.rows]

@@ -39,6 +39,10 @@ class Rule:
         """A linear enclosure. It need only hold where the inputs that it `needs` are finite."""
         return None
 
+    def derivatives(self, *inputs: Interval) -> Sequence[Interval]:
+        """The slope of every chord along each input, where the inputs and the output are finite."""
+        return [NUMBER] * len(inputs)
+
     def needs(self, slopes: Sequence[Any]) -> Sequence[Any]:
         return [np.True_] * len(slopes)
 
@@ -59,6 +63,9 @@ class Add(Rule):
     def line(self, *inputs: Interval) -> Line:
         return Line((1.0, 1.0), 0.0, 0.0)
 
+    def derivatives(self, *inputs: Interval) -> Sequence[Interval]:
+        return [Interval(np.float64(1), np.float64(1))] * 2
+
     def keeps_infinite(self, position: int) -> bool:
         return True
 
@@ -77,6 +84,9 @@ class Scale(Rule):
 
     def line(self, *inputs: Interval) -> Line:
         return Line((inputs[1].lo, 0.0), 0.0, 0.0)
+
+    def derivatives(self, *inputs: Interval) -> Sequence[Interval]:
+        return inputs[::-1]
 
     def keeps_infinite(self, position: int) -> bool:
         return True
@@ -103,6 +113,9 @@ class Multiply(Rule):
         reach = iv.up(reach + np.abs(p * q) * iv.EPS, 2 * iv.EPS)
         return Line((q, p), iv.down(-p * q - reach), iv.up(-p * q + reach))
 
+    def derivatives(self, *inputs: Interval) -> Sequence[Interval]:
+        return inputs[::-1]
+
     def keeps_infinite(self, position: int) -> bool:
         return True
 
@@ -128,6 +141,9 @@ class Maximum(Rule):
         return Line(
             (share, 1 - share), 0.0, iv.up(np.maximum((1 - share) * ahead, share * behind), 4 * iv.EPS)
         )
+
+    def derivatives(self, *inputs: Interval) -> Sequence[Interval]:
+        return [Interval((a.lo > b.hi) * 1.0, (a.hi >= b.lo) * 1.0) for a, b in (inputs, inputs[::-1])]
 
 
 ADD, SCALE, MULTIPLY, MAXIMUM = Add(), Scale(), Multiply(), Maximum()

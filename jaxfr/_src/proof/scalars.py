@@ -9,7 +9,8 @@ import numpy as np
 
 from jaxfr._src.proof import functions, jumps
 from jaxfr._src.proof.functions import ABS, ASIN, ATAN, COS, EXP, LOG, SIN
-from jaxfr._src.proof.graph import Graph, Unprovable, fold
+from jaxfr._src.proof.graph import Graph, fold
+from jaxfr._src.proof.limits import Unprovable
 from jaxfr._src.proof.rules import Rule
 
 ABOVE_PI = math.nextafter(math.pi, 4)  # math.pi is below π
@@ -49,7 +50,7 @@ def _power(g: Graph, a: int, b: int) -> int:
     size = g.select(g.minimum(g.is_nan(size), trivial), g.one, size)
     # A negative base needs a whole power. At a pole the sign of a zero decides, so it is left open.
     odd = g.apply(ABS, g.apply(jumps.remainder(2.0), b))
-    either = g.between(-1.0, 1.0)
+    either = g.apply(jumps.OPEN, g.between(-1.0, 1.0), a, b)
     broken = g.select(_less(g, base, g.constant(math.inf)), g.nan, g.one)
     sign = g.select(g.equal(odd, g.one), g.minus_one, g.select(_less(g, g.zero, odd), broken, g.one))
     pole = g.minimum(g.equal(a, g.zero), _less(g, b, g.zero))
@@ -58,7 +59,9 @@ def _power(g: Graph, a: int, b: int) -> int:
 
 
 def _atan2(g: Graph, y: int, x: int) -> int:
-    any_angle = g.between(-ABOVE_PI, ABOVE_PI)  # on the cut the sign of a zero decides
+    any_angle = g.apply(
+        jumps.OPEN, g.between(-ABOVE_PI, ABOVE_PI), y, x
+    )  # on the cut the sign of a zero decides
     quarter, steep = _right_angle(g), g.apply(ATAN, g.divide(x, y))
     below = g.select(_less(g, y, g.zero), g.subtract(g.negative(quarter), steep), any_angle)
     angle = g.select(_less(g, g.zero, y), g.subtract(quarter, steep), below)
@@ -116,6 +119,15 @@ def exchange(g: Graph, a: int, b: int) -> tuple[int, int]:
     return g.select(g.is_nan(a), b, g.select(g.is_nan(b), a, g.minimum(a, b))), g.maximum(a, b)
 
 
+def first_greatest(g: Graph, nodes: list[int]) -> int:
+    """The index that `argmax` gives: that of the first NaN, if there is one."""
+    index, greatest = g.zero, nodes[0]
+    for i, node in enumerate(nodes[1:], 1):
+        index = g.select(_sorts_before(g, greatest, node), g.constant(i), index)
+        greatest = g.maximum(greatest, node)
+    return index
+
+
 def _plain(rule: Rule) -> Callable[..., int]:
     return lambda g, a: g.apply(rule, a)
 
@@ -168,9 +180,6 @@ LOGICAL: dict[str, Callable[..., int]] = {  # on integers these act on bits, for
     "not": Graph.opposite,
     "xor": lambda g, a, b: g.select(a, g.opposite(b), b),
 }
-OVERFLOWING = frozenset(
-    ("add", "add_any", "sub", "neg", "abs", "mul", "div", "integer_pow", "square", "polynomial")
-)
 
 
 def total(g: Graph, nodes: Any) -> int:

@@ -4,21 +4,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfr._src.proof import simplex
+from jaxfr._src.proof import simplex, splitting
 from jaxfr._src.proof.boxes import Boxes, Pool, centre, divisible, halve
 from jaxfr._src.proof.intervals import Interval
+from jaxfr._src.proof.limits import BLOCK_NUMBERS
+from jaxfr._src.proof.monotony import downhill
 from jaxfr._src.proof.program import Program, take
-from jaxfr._src.proof.relaxation import Plane, Relaxation
+from jaxfr._src.proof.relaxation import Relaxation
 
 BLOCK = (
     512  # boxes examined at once: enough to share the price of NumPy's calls, and few enough for the cache
 )
-BLOCK_NUMBERS = 2**21  # and fewer, if one of a block's arrays would hold more numbers than this
 FEW = 8  # a block that is not even this share of a full one is split again, which costs next to nothing
 LEADS = 32  # how many of a block's lowest boxes are tried for a lower point
-WIDTH_WEIGHT = (
-    0.1  # of a side's width in the choice of where to split, so that no side is passed over for ever
-)
 
 
 class Lead(NamedTuple):
@@ -35,7 +33,8 @@ class Search:
         self.program, self.limits = program, limits
         lo, hi = lower[program.coordinates, None], upper[program.coordinates, None]
         self.unit = np.where(np.isfinite(hi - lo) & (hi > lo), hi - lo, 1.0)
-        self.pool = Pool(Boxes(lo, hi, np.array([-np.inf])))
+        self.root = Boxes(lo, hi, np.array([-np.inf]))
+        self.pool = Pool(self.root)
         self.examined = 0
         self.stuck = Boxes(lo, hi, np.array([np.inf]))  # the lowest box that is too small to split
         n, m = len(lo), len(limits.lo)
@@ -79,6 +78,9 @@ class Search:
         whole = program.integer[:, None]
         boxes = Boxes(np.where(whole, np.ceil(x.lo), x.lo), np.where(whole, np.floor(x.hi), x.hi), bound)
         kept = (bound < cut) & (boxes.lo <= boxes.hi).all(0)
+        if not len(self.limits.lo) and kept.any():
+            boxes.lo[:, kept], boxes.hi[:, kept], bound[kept] = downhill(program, boxes.pick(kept), self.root)
+            kept &= bound < cut
         if not kept.any():
             return taken, None
         free = divisible(taken.pick(alive), self.unit).any(0)
@@ -86,7 +88,8 @@ class Search:
         self.stuck = min(
             self.stuck, lowest.pick(lowest.bound.argmin(keepdims=True)), key=lambda box: box.bound[0]
         )
-        self._split(boxes.pick(kept & free), _blame(relaxation, plane, undecided)[:, kept & free])
+        blame = splitting.blame(relaxation, plane, undecided, value.hi - bound)
+        self._split(boxes.pick(kept & free), blame[:, kept & free])
         return taken, self._lead(boxes.pick(kept), points[:, kept])
 
     def _multipliers(self, relaxation: Relaxation) -> tuple[np.ndarray, np.ndarray]:
@@ -115,8 +118,7 @@ class Search:
                 self.pool.put(boxes.pick(~free))
                 boxes, blame = boxes.pick(free), blame[:, free]
                 continue
-            widths = np.where(sides, np.minimum((boxes.hi - boxes.lo) / self.unit, 1), 0.0)
-            side = np.where(sides, _shares(blame * sides) + WIDTH_WEIGHT * _shares(widths), -1).argmax(0)
+            side = splitting.side(boxes, blame, sides, self.unit)
             blame[side, np.arange(len(side))] /= 2
             boxes, blame = halve(boxes, side, self.program.integer), np.tile(blame, 2)
             if len(boxes.bound) * FEW >= self.block:
@@ -131,33 +133,3 @@ class Search:
         met = (out.lo[1:] >= self.limits.lo[:, None]) & (out.hi[1:] <= self.limits.hi[:, None])
         values = np.where(met.all(0) & ~(out.nan | out.unbounded).any(0), out.hi[0], np.inf)
         return Lead(points[:, values.argmin()], float(values.min()))
-
-
-def _blame(relaxation: Relaxation, plane: Plane, undecided: np.ndarray) -> np.ndarray:
-    """How much of the bound's error each coordinate causes.
-
-    Each node's remainder is passed back to its inputs, in proportion to how far they move it.
-    """
-    program, table = relaxation.program, relaxation.table
-    widths = np.minimum(table.hi - table.lo, 1e100)
-    errors = np.nan_to_num(
-        np.abs(plane.weights) * np.minimum(relaxation.hi - relaxation.lo, 1e100), posinf=1e200
-    )
-    errors[: program.constants.stop] = 0
-    blame = _shares(errors)
-    program.outputs.update(blame, np.add, OPEN_WEIGHT * _shares(undecided * 1.0))
-    for step, slopes in zip(reversed(program.steps), reversed(relaxation.slopes), strict=True):
-        spans = np.array([widths[operand.rows] for operand in step.operands])
-        if len(spans) > 1:
-            moves = spans * np.abs(slopes)
-            shares = _shares(np.where(moves.any(0), moves, spans > 0))
-        for k, operand in enumerate(step.operands):
-            operand.update(blame, np.add, blame[step.rows] * (shares[k] if len(spans) > 1 else 1))
-    return np.nan_to_num(blame[: len(program.coordinates)])
-
-
-OPEN_WEIGHT = 0.3
-
-
-def _shares(a: np.ndarray) -> np.ndarray:
-    return a / (a.sum(0) + 1e-300)

@@ -12,16 +12,17 @@ from jax.extend.core import Literal
 from jaxfr._src.problem.constraint import Constraint
 from jaxfr._src.problem.data import as_array, columns, is_table
 from jaxfr._src.problem.layout import Layout
-from jaxfr._src.proof.graph import Graph, Unprovable
+from jaxfr._src.proof.graph import Graph
 from jaxfr._src.proof.intervals import Interval, down, up
+from jaxfr._src.proof.limits import BLOCK_NUMBERS, Clock, Unprovable
 from jaxfr._src.proof.program import Program
 from jaxfr._src.proof.reading import Reader, Varying
 from jaxfr._src.proof.relaxation import Relaxation
-from jaxfr._src.proof.search import BLOCK_NUMBERS
 from jaxfr._src.trees import is_key
 
 ROUNDINGS = 2  # a limit is widened by this many roundings of each of the constraint's terms,
 LEEWAY = 4e-10  # and by what `minimize` allows in float64, or that share of a constraint smaller than 1
+NEAR = 1e-10  # of a point's coordinates: a box that is just wide enough for its chords to be slopes
 UNTRACEABLE = "JAX cannot trace the function. Write it with jax.numpy in place of NumPy, and jnp.where for if"
 
 
@@ -37,11 +38,11 @@ def read(
     constraints: list[Constraint],
     layout: Layout,
     integer: np.ndarray,
-    deadline: float,
+    clock: Clock,
 ) -> Task:
     jaxpr = _trace([fun, *(c.fun for c in constraints)], args, layout)
-    graph = Graph(integer.tolist())
-    reader = Reader(graph, deadline)
+    graph = Graph(integer.tolist(), clock)
+    reader = Reader(graph)
     value, *others = map(reader.nodes, reader.call(jaxpr, [Varying(np.arange(layout.size, dtype=np.int32))]))
     outputs, lo, hi = [value.item()], [], []
     for nodes, c in zip(others, constraints, strict=True):
@@ -97,14 +98,25 @@ def _contents(part: Any) -> Iterator[Any]:
             yield from _contents(list(equation.params.values()))
 
 
-def widened(program: Program, limits: Interval, x: np.ndarray, dtype: np.dtype) -> Interval:
-    """The limits, moved out by the rounding of the constraints near x. So 0.1 + 0.2 ≤ 0.3 counts as met."""
-    count, point = len(limits.lo), x[program.coordinates, None]
-    if not count:
+def widened(program: Program, limits: Interval, points: list[np.ndarray], dtype: np.dtype) -> Interval:
+    """The limits, moved out by the constraints' rounding at these points, so that 0.1 + 0.2 ≤ 0.3."""
+    if not len(limits.lo):
         return limits
-    relaxation, sizes = Relaxation(program, program.enclose(down(point), up(point))), []
-    for some in np.array_split(np.arange(count), 1 + count * program.size // BLOCK_NUMBERS):
-        sizes += relaxation.plane((np.arange(count + 1)[:, None] == some + 1) * 1.0).size.tolist()
-    size = np.nan_to_num(sizes, posinf=0.0)
-    slack = ROUNDINGS * np.finfo(dtype).eps * size + LEEWAY * np.minimum(size, 1)
-    return Interval(down(limits.lo - slack), up(limits.hi + slack))
+    size = np.max([_sizes(program, x[program.coordinates, None]) for x in points], 0)
+
+    def slack(limit: np.ndarray) -> np.ndarray:
+        terms = size + np.nan_to_num(abs(limit), posinf=0.0)
+        return ROUNDINGS * np.finfo(dtype).eps * terms + LEEWAY * np.minimum(terms, 1)
+
+    return Interval(down(limits.lo - slack(limits.lo)), up(limits.hi + slack(limits.hi)))
+
+
+def _sizes(program: Program, x: np.ndarray) -> np.ndarray:
+    """The sum of the sizes of each constraint's terms, each weighted by its effect."""
+    relaxation, outputs = (
+        Relaxation(program, program.enclose(down(x, NEAR), up(x, NEAR))),
+        len(program.outputs.rows),
+    )
+    groups = np.array_split(np.arange(1, outputs), 1 + outputs * program.size // BLOCK_NUMBERS)
+    sizes = [relaxation.plane((np.arange(outputs)[:, None] == some) * 1.0).size for some in groups]
+    return np.nan_to_num(np.concatenate(sizes), posinf=0.0)
