@@ -76,9 +76,12 @@ class Frugal(Settings):
 
     def evals(self, objective: Objective, state: State | None) -> int:
         """The least budget covers a look at every guess."""
-        box, each = objective.box, 1 if self._by_values else objective.evals_per_gradient
+        box = objective.box
         guesses = (box.guess is not None) + (0 if box.starts is None else len(box.starts))
-        return each * (max(guesses, 1) if state is None else 1)
+        return self.evals_per_step(objective) * (max(guesses, 1) if state is None else 1)
+
+    def evals_per_step(self, objective: Objective) -> int:
+        return 1 if self._by_values else objective.evals_per_gradient
 
     def init(self, objective: Objective, key: Array) -> State:
         xp, tally = objective.xp, objective.new_tally()

@@ -1,0 +1,1 @@
+"""Stochastic functions: the mean over many draws, and a value from fresh ones."""

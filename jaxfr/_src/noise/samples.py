@@ -1,0 +1,159 @@
+"""The run of a stochastic function: a search on a few draws, a finish on all, and a value from fresh ones."""
+
+import dataclasses
+import math
+import os
+import time
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfr._src.engine.arrays import Array, constant
+from jaxfr._src.engine.objective import Objective
+from jaxfr._src.frugal.choice import method_for_values
+from jaxfr._src.frugal.solver import Frugal
+from jaxfr._src.io.result import Result
+from jaxfr._src.noise.draws import Draws, averaged
+from jaxfr._src.noise.fresh import with_fresh_value
+from jaxfr._src.noise.totals import in_calls, is_cut_short
+from jaxfr._src.run.epilogue import Epilogue
+from jaxfr._src.run.loop import MOST_EVALS, Inputs, Loop
+from jaxfr._src.run.slices import Watch
+from jaxfr._src.run.solve import solve
+from jaxfr._src.settings import SmallBudget, is_rate, whole_number
+from jaxfr._src.solver import State, Status
+from jaxfr._src.trees import is_traced, partition
+
+FEW = (
+    16  # draws for the search, or the root of `samples` if that is more: enough to show where the basins lie
+)
+FINISHING_POINTS = 40  # and two for each coordinate: what a budget keeps for the finish, up to half of it
+
+
+@dataclasses.dataclass(frozen=True)
+class _Finish(Frugal):
+    """Descents from the minima of the search, as far as the budget goes."""
+
+    def suited_to(self, objective: Objective) -> Frugal:
+        return dataclasses.replace(self, method=method_for_values(objective) or self.method)
+
+    def evals(self, objective: Objective, state: State | None) -> int:
+        return self.evals_per_step(objective)
+
+
+def checked_samples(samples: Any, stochastic: bool) -> int:
+    if samples is None:
+        return 1
+    if not stochastic:
+        raise ValueError("samples averages the draws of a stochastic function. Pass stochastic=True as well.")
+    return whole_number("samples", samples)
+
+
+def solve_over(samples: int, loop: Loop, inputs: Inputs, watch: Watch, engine: str) -> Result:
+    """`solve`, for the mean of so many draws if the function is stochastic."""
+    if not loop.model.stochastic:
+        return solve(loop, inputs, watch, engine)
+    if samples == 1:
+        result = solve(loop, inputs, watch, engine)
+        nfev, max_evals, status = _concrete(result.nfev, inputs.max_evals, result.status)
+        due = is_cut_short(status) & (nfev < max_evals)
+    elif loop.model.reweighted:
+        raise ValueError(
+            "samples cannot be used with a robust or Poisson loss. Average the draws inside the model."
+        )
+    else:
+        result, due = _minimum_of_mean(samples, loop, inputs, watch, engine), np.True_
+    return with_fresh_value(Draws(loop.model, samples, loop.chunk_size))(result, inputs.data, inputs.key, due)
+
+
+def _minimum_of_mean(samples: int, loop: Loop, inputs: Inputs, watch: Watch, engine: str) -> Result:
+    few, began = min(max(FEW, math.isqrt(samples)), samples), time.monotonic()
+    (budget,), objective = _concrete(inputs.max_evals), loop.sizing(inputs)
+    budget = budget - samples  # the fresh draws
+    if few == samples:
+        try:
+            return _stage(samples, loop, inputs, watch, engine, budget // samples)
+        except SmallBudget as error:
+            raise SmallBudget(int(inputs.max_evals), (error.least + 1) * samples) from None
+
+    each = objective.evals_per_gradient
+    least = min((each + loop.reserve(objective)) * samples, MOST_EVALS // 2)
+    wanted = min((FINISHING_POINTS + 2 * objective.n) * each * samples, MOST_EVALS)
+    spare = budget - least
+    searching = dataclasses.replace(loop, epilogue=Epilogue()), jax.tree.map(_constant, inputs)
+    try:
+        rough = _stage(few, *searching, watch, engine, (spare - (spare // 2).clip(0, wanted)) // few)
+    except SmallBudget as error:
+        raise SmallBudget(int(inputs.max_evals), samples + least + 2 * error.least * few) from None
+
+    keep = 1 if rough.minima is None else len(rough.minima.fun)
+    rates, static = partition(_Finish("quasi-newton", keep=keep, local=True), is_rate)
+    finishing = (
+        dataclasses.replace(loop, solver_static=static),
+        _from_minima(loop, inputs, rough)._replace(rates=rates),
+    )
+    budget, spent = _concrete(budget, rough.nfev)
+    watch = _carried_on(watch, rough, time.monotonic() - began)
+    return _stage(samples, *finishing, watch, engine, (budget - spent) // samples, rough)
+
+
+def _stage(
+    count: int,
+    loop: Loop,
+    inputs: Inputs,
+    watch: Watch,
+    engine: str,
+    points: Array,
+    before: Result | None = None,
+) -> Result:
+    """A run on the mean of `count` draws, with a budget of so many `points`. Its result counts calls."""
+    closed_over, numbers = inputs.data
+    model = averaged(Draws(loop.model, count, loop.chunk_size), len(closed_over))
+    unlimited = not is_traced(inputs.max_evals) and inputs.max_evals == MOST_EVALS
+    inputs = inputs._replace(
+        data=(closed_over, [*numbers, inputs.key]),
+        max_evals=inputs.max_evals if unlimited else points.clip(0).astype(np.int32),
+    )
+
+    if callback := watch.callback:
+        watch = dataclasses.replace(
+            watch, callback=lambda result: callback(in_calls(result, count, 0, before))
+        )
+    return in_calls(
+        solve(dataclasses.replace(loop, model=model), inputs, watch, engine), count, model.probed, before
+    )
+
+
+def _from_minima(loop: Loop, inputs: Inputs, rough: Result) -> Inputs:
+    """The best point becomes the guess, and the other minima the starts."""
+    x, minima = _concrete(rough.x, rough.minima)
+    xp = jnp if is_traced((x, minima)) else np
+    guess, starts = loop.model.layout.flatten(x, xp), None
+    if minima is not None:
+        rows = xp.concatenate([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(minima.x)], 1)
+        starts = xp.where(((minima.fun < np.inf) & (rows != guess).any(1))[:, None], rows, np.nan)
+    return inputs._replace(box=inputs.box._replace(guess=guess, starts=starts))
+
+
+def _carried_on(watch: Watch, rough: Result, seconds: float) -> Watch:
+    """The finish has the time that is left, and a file of its own for each point that the search reaches."""
+    if not watch.asked_for():
+        return watch
+    if rough.status in (Status.CALLBACK, Status.MAX_SECONDS):
+        return Watch(max_seconds=0)  # one point, for the error bars and multipliers
+    return dataclasses.replace(
+        watch,
+        max_seconds=None if watch.max_seconds is None else max(watch.max_seconds - seconds, 0),
+        checkpoint=watch.checkpoint and f"{os.fspath(watch.checkpoint)}.finish-{rough.nit}",
+    )
+
+
+def _concrete(*trees: Any) -> Any:
+    """In NumPy where they are concrete, so that no operation on them compiles."""
+    return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf), trees)
+
+
+def _constant(leaf: Any) -> Any:
+    return constant(leaf) if is_traced(leaf) else leaf

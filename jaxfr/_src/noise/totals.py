@@ -1,0 +1,48 @@
+"""One result from the stages of a run on many draws."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfr._src.engine.arrays import Array
+from jaxfr._src.io.result import Result
+from jaxfr._src.run.loop import MOST_EVALS
+from jaxfr._src.solver import Status
+
+_CUT_SHORT = Status.TARGET, Status.MAX_EVALS, Status.MAX_ITER, Status.CALLBACK, Status.MAX_SECONDS
+_SUMMED = "nit", "nfev", "njev", "bad_grads"
+_OF_THE_SEARCH = "history", "population", "population_fun", "confirmations", "local", "unscanned", "scanned"
+
+
+def is_cut_short(status: Array) -> Array:
+    """Whether the run ended before its solver had."""
+    return (status == np.array(_CUT_SHORT, np.int32)).any()
+
+
+@jax.jit
+def in_calls(result: Result, draws: int, probes: int, search: Result | None) -> Result:
+    """The result with each point counted as so many calls, and with what the `search` before it did.
+
+    Its `probes` were single calls, which the search has counted already.
+    """
+
+    def calls(points: Array) -> Array:
+        return draws * jnp.minimum(points, MOST_EVALS // draws)
+
+    history = result.history._replace(nfev=calls(result.history.nfev), njev=calls(result.history.njev))
+    nfev = calls(result.nfev - probes) + probes * (search is None)
+    result = dataclasses.replace(result, nfev=nfev, njev=calls(result.njev), history=history)
+    if search is None:
+        return result
+    stopped = (search.status == Status.CALLBACK) | (search.status == Status.MAX_SECONDS)
+    decides = stopped | ((result.status == Status.CONVERGED) & is_cut_short(search.status))
+    return dataclasses.replace(
+        result,
+        **{name: getattr(search, name) + getattr(result, name) for name in _SUMMED},
+        **{name: getattr(search, name) for name in _OF_THE_SEARCH},
+        status=jnp.where(decides, search.status, result.status),
+        success=jnp.where(decides, search.success, result.success),
+        minima=search.minima and result.minima,
+    )
