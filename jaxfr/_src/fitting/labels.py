@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxfr._src.fitting.sets import is_covariance
 from jaxfr._src.problem.data import read
 from jaxfr._src.problem.precision import warn
 from jaxfr._src.problem.units import in_unit, unit_of
@@ -23,22 +24,24 @@ def with_unit(numbers: Any, unit: Any) -> Any:
     return type(unit**0 * 1)(numbers, unit) if hasattr(unit, "m_from") else numbers * unit
 
 
-def deviation_of(name: str, given: Any, data_name: str, data: Any) -> tuple[Any, float]:
-    """The numbers of a standard deviation, laid along the axes of its `data`, and their factor to its unit.
+def deviation_of(name: str, given: Any, data_name: str, data: Any) -> Any:
+    """The numbers of a standard deviation or a covariance, in the unit of its `data` and along its axes.
 
     A deviation is a difference, so that of one kelvin is that of one degree Celsius.
     """
     numbers, step, wanted = numbers_of(name, aligned(given, data)), _step(given), _step(data)
     if step is None:
-        return numbers, 1.0
+        return numbers
+    if wanted is not None:
+        step = step / wanted ** (1 + is_covariance(numbers.shape, np.shape(data)))
     try:
-        return numbers, float(in_unit(name, step if wanted is None else step / wanted, ""))
+        return numbers * float(in_unit(name, step, ""))
     except ValueError:
         warn(
             f"The unit of {name} does not convert to that of {data_name}, so its numbers are taken as they "
             f"are. Give both one unit, or pass {name} as plain numbers in the unit of {data_name}."
         )
-        return numbers, 1.0
+        return numbers
 
 
 def aligned(given: Any, data: Any) -> Any:

@@ -140,9 +140,8 @@ def _data_set(
 ) -> DataSet:
     (ydata, mask), sigma, sigma_mask, matrix = unmasked(array), None, None, False
     if deviation is not None:
-        sigma, factor = deviation_of(f"sigma{name}", deviation, f"ydata{name}", given)
+        sigma, sigma_mask = unmasked(deviation_of(f"sigma{name}", deviation, f"ydata{name}", given))
         matrix = _is_matrix(name, sigma, ydata)
-        sigma, sigma_mask = unmasked(sigma if factor == 1 else sigma * factor ** (1 + matrix))
     present = None
     if omit or any(each is not None for each in (mask, sigma_mask, *spoilt)):
         ydata, sigma, present = _without_gaps(ydata, mask, sigma, sigma_mask, spoilt, omit, matrix)
@@ -248,7 +247,7 @@ def _x_errors(
         raise TypeError(f"x_sigma needs arrays, but xdata{name} is a table. Pass its columns in a dict.")
     if (array := gaps.array_or_none(leaf)) is None:
         return None
-    errors, factor = deviation_of(f"x_sigma{name}", deviation, f"xdata{name}", leaf)
+    errors = deviation_of(f"x_sigma{name}", deviation, f"xdata{name}", leaf)
     ways = [way for shape in shapes if (way := point_axes(array.shape, shape))]
     if not ways or not broadcasts(errors.shape, array.shape) or np.iscomplexobj(errors):
         raise ValueError(
@@ -256,7 +255,7 @@ def _x_errors(
             f"for each point. Their shapes are {errors.shape} and {array.shape}, and ydata's is {shapes[0]}. "
             "Give None for a part of xdata that is exact."
         )
-    errors = errors * (float(factor) * np.ones(array.shape))
+    errors = errors * np.ones(array.shape)
     found = gaps.predictor(f"x_sigma{name}", errors, shapes, omit, checks)
     message = (
         f"x_sigma{name}{{}} is negative or infinite. It is a standard deviation, and zero for an exact point."

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
+from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from jaxfr._src.io.result import Result
@@ -17,6 +18,18 @@ def axes_or_new(ax: Axes | None) -> Axes:
     from matplotlib import pyplot  # it picks a backend, which a caller with its own Axes may not want
 
     return pyplot.subplots(layout="constrained")[1]
+
+
+def _costs_across(ax: Axes) -> None:
+    """A log scale. Over a short range, matplotlib would label every minor tick, and the labels collide."""
+    ax.set_xscale("log")
+    ax.xaxis.set_minor_formatter(ticker.NullFormatter())
+    low, high = ax.get_xlim()
+    if high < 100 * low:
+        ax.xaxis.set_major_locator(
+            ticker.MaxNLocator(4) if high < 10 * low else ticker.LogLocator(subs=(1, 3))
+        )
+        ax.xaxis.set_major_formatter("{x:,.7g}")
 
 
 def convergence(
@@ -45,7 +58,8 @@ def convergence(
         ax.fill_between(grid, low, high, step="post", color=line.get_color(), alpha=0.2, linewidth=0)
     if minimum is not None or (low.min() > 0 and median[0] > 100 * median[-1]):
         ax.set_yscale("log")
-    ax.set(xscale="log", xlabel=COST, ylabel="best value" if minimum is None else "best value − minimum")
+    _costs_across(ax)
+    ax.set(xlabel=COST, ylabel="best value" if minimum is None else "best value − minimum")
     if label is not None:
         ax.legend()
     return ax
@@ -68,7 +82,8 @@ def share_solved(
         costs = sorted(row[against] for row in mine if row["solved"])
         shares = np.minimum(np.arange(len(costs) + 2), len(costs)) / len(mine)
         ax.step([min(spent) / 1.5, *costs, max(spent) * 1.5], shares, where="post", label=str(solver))
-    ax.set(xscale="log", xlabel=COST if against == "cost_to_solve" else against)
+    _costs_across(ax)
+    ax.set(xlabel=COST if against == "cost_to_solve" else against)
     ax.set(ylim=(-0.02, 1.02), ylabel="share of runs solved")
     ax.legend(fontsize="small")
     return ax

@@ -4,90 +4,82 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from matplotlib import colors, layout_engine, transforms
 from matplotlib.axes import Axes
 
-from jaxfr._src.fitting.functions import call_model, declared
-from jaxfr._src.fitting.propagation import propagate
 from jaxfr._src.io.result import Result
-from jaxfr._src.problem.data import broadcasts, namespace, read, with_nan
+from jaxfr._src.trees import PyTree
 from jaxfr._src.workbench.curves import axes_or_new
+from jaxfr._src.workbench.series import Series, series_of
 
-SMOOTH = 400  # points on the curve
-BELOW = (0.0, -0.38, 1.0, 0.35)  # the residuals' panel, in the coordinates of the main one
+BELOW, SPACE = 0.25, 0.02  # of the height: the residuals' panel, and the space above it
+FEW_POINTS = 100  # with more, the dots shrink
+PALE, DARK = 0.55, 0.65  # the dots' opacity, and the brightness of a curve that shares their colour
+RESIDUALS = "residuals"
 
 
 def fit(
     model: Callable[..., Any],
-    xdata: Any,
-    ydata: Any,
+    xdata: PyTree,
+    ydata: PyTree,
     result: Result,
     *,
-    sigma: Any = None,
+    sigma: PyTree = None,
+    x_sigma: PyTree = None,
     args: Any = (),
     ax: Axes | None = None,
 ) -> Axes:
     """The data, the fitted curve in its one-σ band, and below them the residuals.
 
-    It takes the arguments and the result of one `curve_fit` with one predictor. Each column of ydata gets
-    a curve, and complex data one for each part. `sigma` draws error bars. The band is left out if the data
-    does not determine a parameter of the curve.
+    It takes the arguments and the result of one `curve_fit`. Each data set and each column of ydata gets a
+    curve, and complex data one for each part. With several predictors, the data is drawn against the fitted
+    values. `sigma` and `x_sigma` draw error bars. The band is left out if the data does not determine a
+    parameter of the curve.
     """
     if not isinstance(result, Result) or result.residuals is None or np.ndim(result.status):
         raise TypeError("Call plot.fit(model, xdata, ydata, result) with the result of one curve_fit.")
-    given, y = None if isinstance(xdata, dict) else read("xdata", xdata), with_nan(read("ydata", ydata))
-    if given is None or given.size not in given.shape or given.size not in y.shape or np.iscomplexobj(given):
-        raise ValueError("plot.fit draws one predictor: xdata must be a vector as long as an axis of ydata.")
-    t, axis = with_nan(given).astype(float).ravel(), y.shape.index(given.size)
-    known = np.unique(t[np.isfinite(t)])
-    along = np.union1d(np.linspace(known[0], known[-1], SMOOTH), np.resize(known, SMOOTH))
-
-    def series(array: Any, length: int = len(t)) -> Any:
-        """A row for each curve, from an array like ydata."""
-        xp, shape = namespace(array), (*y.shape[:axis], length, *y.shape[axis + 1 :])
-        rows = xp.moveaxis(xp.broadcast_to(array, shape), axis, -1).reshape(-1, length)
-        return xp.concatenate([rows.real, rows.imag]) if np.iscomplexobj(y) else rows
-
-    def curves(x: Any) -> Any:
-        at = along.reshape([-1 if size > 1 else 1 for size in given.shape])
-        found = declared("model", model, {"args": args}, at, how=call_model).at(x)
-        return series(found, len(along))
-
-    ax, (middles, halves) = axes_or_new(ax), map(np.asarray, propagate(curves, result))
-    below = ax.inset_axes(BELOW, sharex=ax)
-    below.axhline(0, color="0.5", linewidth=1)
-    bars = None if sigma is None else np.abs(with_nan(read("sigma", sigma)))
-    if bars is not None:
-        bars = bars if broadcasts(bars.shape, y.shape) else np.sqrt(np.diag(bars)).reshape(y.shape)
-        bars = series(bars * (1 + 1j) if np.iscomplexobj(y) else bars)
-    count = y.size // len(t)
-    labels = getattr(ydata, "columns", range(count)) if axis == 0 else range(count)
-    parts = (", real", ", imaginary") if np.iscomplexobj(y) else ("",)
-    names = [f" {label}" * (count > 1) + part for part in parts for label in labels]
-    rows = zip(names, series(y), series(np.asarray(result.residuals)), middles, strict=True)
-    for i, (name, values, residuals, middle) in enumerate(rows):
-        shown = np.isfinite(t + values + (0 if bars is None else bars[i]))
-        dots, line = ("C0", "C1") if len(names) == 1 else (f"C{i}",) * 2
-        errors = None if bars is None else bars[i, shown]
-        ax.errorbar(
-            t[shown],
-            values[shown],
-            errors,
-            fmt=".",
-            color=dots,
-            elinewidth=0.6,
-            label=f"data{name}",
-            zorder=1,
-        )
-        ax.plot(along, middle, color=line, label=None if i else "fit", zorder=3)
-        if np.isfinite(halves[i]).all():
-            band = middle - halves[i], middle + halves[i]
-            ax.fill_between(along, *band, color=line, alpha=0.3, linewidth=0, label=None if i else "±1σ")
-        below.plot(t[shown], -residuals[shown], ".", color=dots)
+    series, across = series_of(model, xdata, ydata, result, sigma, x_sigma, args)
+    ax = axes_or_new(ax)
+    below, earlier = _panel_below(ax), len(ax.containers)
+    size = 6 * min(FEW_POINTS / sum(len(each.x) for each in series), 1) ** 0.25
+    for i, each in enumerate(series, earlier):
+        alone = len(series) == 1 and not earlier
+        line = "C1" if alone else DARK * np.array(colors.to_rgb(f"C{i}"))
+        _draw(each, ax, below, {"color": f"C{i}", "alpha": PALE, "markersize": size}, line, is_first=i == 0)
     ax.tick_params(labelbottom=False)
-    ax.set(ylabel=str(getattr(ydata, "name", None) or "y"))
+    ax.set_ylabel(str(getattr(ydata, "name", None) or "y"))
     ax.legend()
-    below.set(
-        xlabel=str(getattr(xdata, "name", None) or "x"),
-        ylabel="data − fit" + ("" if sigma is None else ", in σ"),
-    )
+    below.set(xlabel=across, ylabel="data − fit" + ("" if sigma is None else ", in σ"))
     return ax
+
+
+def _draw(series: Series, ax: Axes, below: Axes, dots: dict[str, Any], line: Any, is_first: bool) -> None:
+    bars = series.sigma, series.x_sigma
+    ax.errorbar(series.x, series.y, *bars, fmt=".", elinewidth=0.6, label=series.name, zorder=1, **dots)
+    ax.plot(
+        series.along, series.curve, color=line, linewidth=1.3, label="fit" if is_first else None, zorder=3
+    )
+    if np.isfinite(series.band).all():
+        band = series.curve - series.band, series.curve + series.band
+        ax.fill_between(
+            series.along, *band, color=line, alpha=0.3, linewidth=0, label="±1σ" if is_first else None
+        )
+    below.plot(series.x, -series.residuals, ".", **dots)
+
+
+def _panel_below(ax: Any) -> Any:
+    """Its height is fixed in inches, so that a constrained layout finds it room. Otherwise ax makes room."""
+    if drawn := [child for child in ax.child_axes if child.get_label() == RESIDUALS]:
+        return drawn[0]
+    figure, place = ax.figure, ax.get_subplotspec()
+    inches, shares = ax.bbox.height / figure.dpi, (1 - BELOW - SPACE, BELOW + SPACE)
+    if place is None:
+        ax.set_position(ax.get_position().shrunk(1, shares[0]).anchored("N", ax.get_position()))
+    elif not isinstance(figure.get_layout_engine(), layout_engine.ConstrainedLayoutEngine):
+        ax.set_subplotspec(place.subgridspec(2, 1, height_ratios=shares, hspace=0)[0])
+    downwards = figure.dpi_scale_trans + transforms.ScaledTranslation(0, 0, ax.transAxes)
+    units = transforms.blended_transform_factory(ax.transAxes, downwards)
+    bounds = 0, -(BELOW + SPACE) * inches, 1, BELOW * inches
+    below = ax.inset_axes(bounds, transform=units, sharex=ax, label=RESIDUALS)
+    below.axhline(0, color="0.5", linewidth=1)
+    return below
