@@ -106,3 +106,14 @@ def test_the_unit_of_ydata_does_not_matter_in_float32(unit):
     y = 3 * np.exp(-T) + Y - 1 - 2 * T
     with jax.enable_x64(False):
         np.testing.assert_allclose(fit(unit * y, unit), fit(y, 1.0), rtol=1e-4)
+
+
+def test_squares_that_float32_cannot_hold_under_jit_are_remarked_on():
+    def fit(unit, sigma):
+        return jaxfr.curve_fit(
+            line, T, unit * Y, 0, 9 * unit, sigma=sigma, x0=[unit] * 2, solver=jaxfr.Local()
+        )
+
+    with jax.enable_x64(False):
+        fits = jax.jit(jax.vmap(fit))(np.array([1, 1e-20, 1e-20]), np.array([1, 1, 1e-21]))
+    assert ["range of float32" in each.message for each in fits] == [False, True, True]

@@ -135,8 +135,10 @@ def _remarks(fun: Array, end: End, spread: Spread, assumed: Assumptions) -> Arra
         Remark.SLOPELESS: _free(end) & (lengths == 0) & spread.inverse.sound,
     }
     if x.dtype == np.float32:
-        eps = np.finfo(x.dtype).eps
+        eps, tiny = np.finfo(x.dtype).eps, np.finfo(x.dtype).tiny
         blur = xp.maximum((eps * (abs(x) * lengths).sum()) ** 2, eps * abs(fun))
         remarks[Remark.COARSE] = blur > COARSE**2 * spread.variance
+        reach = (lengths * end.objective.box.scale).max()  # of the residuals, over the whole box
+        remarks[Remark.OUT_OF_RANGE] = ((reach > 0) & (reach**2 < tiny / eps)) | (lengths**2 == np.inf).any()
     bits = sum(np.int32(remark) * applies for remark, applies in remarks.items())
     return xp.where(end.found, bits, 0).astype(np.int32)

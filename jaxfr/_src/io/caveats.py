@@ -57,6 +57,10 @@ _COARSE = (
     " Rounding in float32 is too coarse for this fit{}, so the answer and its errors may be wrong. Enable "
     "float64, or call it outside jit, or centre the data."
 )
+_OUT_OF_RANGE = (
+    " The squares of the residuals or of their slopes are beyond the range of float32{}, so the answer and "
+    "its errors may be wrong. Enable float64, or call it outside jit, or choose units that are nearer to 1."
+)
 _UNRESOLVED = " float32 cannot hold {} as finely as it is known. Enable float64, or subtract an offset."
 _ROUGH = (
     " The function is too rough to difference along {}, so the standard errors cannot be trusted. Tighten "
@@ -104,6 +108,8 @@ def _of_rounding(fit: Any) -> str:
     x, stderr = flat(fit, fit.x), flat(fit, fit.stderr)
     if x.dtype != np.float32:
         return ""
+    if (beyond := remarked(fit, Remark.OUT_OF_RANGE)[..., 0]).any():
+        return _OUT_OF_RANGE.format(share(beyond))
     noisy = ~is_exact(fit)
     if (coarse := remarked(fit, Remark.COARSE)[..., 0] & noisy).any():
         return _COARSE.format(share(coarse))

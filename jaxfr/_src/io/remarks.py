@@ -22,6 +22,7 @@ class Remark(enum.IntFlag):
     COARSE = 64  # rounding rivals the noise
     ROUGH = 128  # differences along the parameter failed
     STUCK = 256  # NaN slopes kept the refits of its profile from moving
+    OUT_OF_RANGE = 512  # the squares of the residuals or of their slopes underflow or overflow
 
 
 def remarked(fit: Any, remark: Remark) -> Any:
