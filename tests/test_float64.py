@@ -114,3 +114,11 @@ def test_a_fit_resumes_from_its_checkpoint(tmp_path):
     path = tmp_path / "fit.npz"
     assert in_years(LEVELS, checkpoint=path, callback=lambda result: True).nit == 1
     np.testing.assert_array_equal(in_years(LEVELS, checkpoint=path).x, in_years(LEVELS).x)
+
+
+def test_propagate_warns_if_float32_cannot_hold_the_correlations(recwarn):
+    fit = in_years(LEVELS)
+    jaxfr.propagate(lambda x: 2 * x[0], fit)
+    assert not recwarn
+    with pytest.warns(UserWarning, match="covariance.*float64"):
+        jaxfr.propagate(lambda x: quadratic(2005, *x), fit)

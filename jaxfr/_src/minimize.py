@@ -152,7 +152,9 @@ def minimize_with(
         (fun, *limited), layout, box, (rates, key, max_evals, target, constraints), widened = entry
         constraints = [dataclasses.replace(c, fun=f) for c, f in zip(constraints, limited, strict=True)]
         fun, has_aux = with_constraints(fun, constraints, has_aux, layout.dtype)
-        model, data = make_model(fun, layout, (), has_aux, stochastic, order=2 if is_traced(box) else 1)
+        model, data = make_model(
+            fun, layout, (), has_aux, stochastic, order=2 if is_traced(box) else 1, max_evals=max_evals
+        )
         device = None if mesh or is_staged() else device or device_of(data)
         data = data if device is None or is_traced(data) else jax.device_put(data, device)
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfr._src.calling.traced import Settled
-from jaxfr._src.calling.user import Form, UserFunction, copied, map_arguments
+from jaxfr._src.calling.user import Form, UserFunction, copied, is_writable, map_arguments
 from jaxfr._src.engine.numpy_function import NumpyObjective
 from jaxfr._src.problem.data import as_array
 from jaxfr._src.problem.layout import is_coordinate
@@ -30,7 +30,7 @@ class CalledBack(NamedTuple):
     jac: Any  # as `from_numpy` takes it
     form: Form
     example: PyTree  # of its output
-    fresh: list[Any]  # the arrays of which each call gets a copy
+    fresh: list[bool]  # for each of its args, whether every call gets copies of the arrays in it
     runs: int  # how often it has run so far
 
     @property
@@ -48,7 +48,8 @@ class CalledBack(NamedTuple):
         if not leaves:  # for the caller to refuse
             return Settled([], lambda *_: self.example, False)
         traced, given = partition(self.form.args, is_traced)
-        size, fresh, jac = len(_flat(self.example)), set(map(id, self.fresh)), self.jac
+        size, jac = len(_flat(self.example)), self.jac
+        ready = () if traced else self.form.cast(self.form.args, np.zeros(0))
         if plain:
             callback = stack.enter_context(_borrowed(size, bool(jac), self.runs))
         else:
@@ -59,9 +60,9 @@ class CalledBack(NamedTuple):
             function: Any, held: Any, coordinates: list[Any], inputs: list[Any], numbers: list[Any]
         ) -> Any:
             x = combine([np.array(leaf, float)[()] for leaf in coordinates], held)
-            args = combine(numbers, given) if traced else self.form.args
-            args = self.form.cast(map_arguments(lambda a: copied(a) if id(a) in fresh else a, args), x)
-            return self.user.how(function, x, *inputs, *args)
+            args = self.form.cast(combine(numbers, given), x) if traced else ready
+            own = (copied(arg) if fresh else arg for arg, fresh in zip(args, self.fresh, strict=True))
+            return self.user.how(function, x, *inputs, *own)
 
         def flat(*arguments: Any) -> Any:
             output = run(self.user.function, *arguments)
@@ -79,22 +80,23 @@ class CalledBack(NamedTuple):
 def probe(user: UserFunction, jac: Any, x: PyTree, runs: int = 0) -> CalledBack:
     """Run the function at x in the first form that it takes, with ones for any traced argument."""
 
-    def needs_copies(array: Any, after: Any, form: Form) -> bool:
-        """A copy replaces the dict or list that holds it too, and an objective may keep its state there."""
-        is_plain = user.floats or any(array is arg for arg in form.args)
-        return (is_plain and array.size <= LARGE) or np.asarray(array).tobytes() != np.asarray(
-            after
-        ).tobytes()
+    def needs_copies(arg: Any, after: Any) -> bool:
+        """A copy replaces the dict or list that holds an array, and an objective may keep its state there."""
+        arrays = [[np.asarray(a) for a in jax.tree.leaves(each) if is_writable(a)] for each in (arg, after)]
+        if (user.floats or is_writable(arg)) and sum(a.size for a in arrays[0]) <= LARGE:
+            return True
+        return any(a.tobytes() != b.tobytes() for a, b in zip(*arrays, strict=False))
 
-    def attempt(form: Form) -> tuple[PyTree, list[Any]]:
+    def attempt(form: Form) -> tuple[PyTree, list[bool]]:
         nonlocal runs
         runs += 1
-        args = map_arguments(lambda a: np.ones(a.shape, a.dtype) if is_traced(a) else copied(a), form.args)
+        given = map_arguments(lambda a: np.ones(a.shape, a.dtype) if is_traced(a) else a, form.args)
+        given = form.cast(given, x)
+        args = tuple(map(copied, given))
         with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
-            output = user.how(user.function, jax.tree.map(copied, x), *user.inputs, *form.cast(args, x))
+            output = user.how(user.function, copied(x), *user.inputs, *args)
         jax.tree.map(lambda a: is_traced(a) and np.asarray(a), output)  # it may close over a tracer
-        pairs = zip(jax.tree.leaves(form.args), jax.tree.leaves(args), strict=False)
-        return output, [a for a, b in pairs if a is not b and not is_traced(a) and needs_copies(a, b, form)]
+        return output, list(map(needs_copies, given, args))
 
     form, (output, fresh) = user.first_form(attempt, tracing=False)
     output = output[0] if jac is True else output
@@ -128,6 +130,8 @@ def _is_number(leaf: Any) -> bool:
 
 
 def _flat(output: PyTree) -> np.ndarray:
+    if isinstance(output, float) or (type(output) is np.ndarray and output.dtype == float):
+        return np.array(output, ndmin=1).ravel()  # the usual cases, at a tenth of the cost
     leaves = [np.ravel(leaf) for leaf in map(_read, jax.tree.leaves(output)) if _is_number(leaf)]
     parts = [part for a in leaves for part in ((a.real, a.imag) if np.iscomplexobj(a) else (a,))]
     return np.concatenate([np.ones(0), *parts])

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxfr._src.calling.in_numpy import in_numpy
 from jaxfr._src.calling.traced import Traced, nested, variables
 from jaxfr._src.calling.user import Form, numbers_of
 from jaxfr._src.engine.fingerprint import fingerprint
@@ -85,7 +86,7 @@ def check(traced: Traced, layout: Layout, box: Box) -> Verdict:
 
 class _Comparison:
     """Each `jax.numpy` operation that runs by itself compiles. So unless there are signs of trouble, only
-    NumPy's share of the function runs at once, and the rest is staged and compiled with the trace."""
+    NumPy's share of the function runs at once, and the rest is staged, and evaluated as the trace is."""
 
     def __init__(self, traced: Traced, layout: Layout, eagerly: bool) -> None:
         self.traced, self.layout, self.eagerly, self.runs = traced, layout, eagerly, 0
@@ -141,20 +142,28 @@ class _Comparison:
 
     def values(self, x: np.ndarray, python: Any = None, change: Any = lambda a: a) -> Any:
         """The outputs of the trace, after a `change` to its floats, and those of `python`."""
-        traced = self.traced
-
-        def both(consts: Any, numbers: Any, x: Any, inputs: Any, theirs: Any) -> Any:
-            noise = {"key": jax.random.key(0)} if traced.user.stochastic else {}
-            mine = traced.flat(consts, numbers, self.layout.unflatten(x), *inputs, **noise)
-            return mine, None if python is None else jax.core.eval_jaxpr(python.jaxpr, theirs)
+        traced, theirs = self.traced, python and list(python.consts)
 
         def changed(leaf: Any) -> Any:
             is_float = isinstance(leaf, np.ndarray | jax.Array) and leaf.dtype in (np.float32, np.float64)
             return change(np.asarray(leaf)).astype(leaf.dtype) if is_float and leaf.ndim else leaf
 
+        def both(mine: list[Any], theirs: Any) -> Any:
+            keys = [jax.random.key(0)] if traced.user.stochastic else []
+            outputs = jax.core.eval_jaxpr(traced.closed.jaxpr, traced.closed.consts, *mine, *keys)
+            return outputs, python and jax.core.eval_jaxpr(python.jaxpr, theirs)
+
         inputs = [np.asarray(each, x.dtype) for each in traced.user.inputs]
-        given = jax.tree.map(changed, (traced.consts, traced.numbers, x, inputs))
-        return jax.tree.map(np.ravel, jax.device_get(evaluate(both, *given, python and list(python.consts))))
+        consts, x, numbers = jax.tree.map(changed, (traced.consts, x, traced.numbers))
+        mine = jax.tree.leaves((consts, self.layout.unflatten(x), inputs, numbers))
+        try:
+            if traced.user.stochastic:
+                raise NotImplementedError("a random key")
+            with np.errstate(all="ignore"):
+                found = in_numpy(traced.closed.jaxpr, mine), python and in_numpy(python.jaxpr, theirs)
+        except NotImplementedError:
+            found = jax.device_get(evaluate(both, mine, theirs))
+        return jax.tree.map(np.ravel, found)
 
     def agrees(self, python: Any, x: np.ndarray) -> bool:
         if python is None:

@@ -84,6 +84,12 @@ def settled(fun: PyTree, layout: Layout) -> PyTree:
     return _replaced(fun, ways, layout, contextlib.ExitStack(), plain=False)
 
 
+def is_traceable(user: UserFunction, layout: Layout, box: Box) -> bool:
+    """Whether a plain call would trust its trace, and so can differentiate it."""
+    way = _settle(user, layout, box, plain=True)
+    return isinstance(way, Traced) and not way.on_host
+
+
 def _settle(user: UserFunction, layout: Layout, box: Box | None, plain: bool) -> Traced | CalledBack:
     """A trace comes first. If it fails or is wrong, a plain call runs the function in Python."""
     wrapped, failure, runs = user.function, None, 0

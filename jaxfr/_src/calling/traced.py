@@ -46,15 +46,13 @@ class Traced(NamedTuple):
     on_host: tuple[HostFunction, ...]
     casts: list[Any]  # weak references to JAX's own copies of the NumPy arrays among `consts`
 
-    def flat(self, consts: list[Any], numbers: list[Any], x: PyTree, *inputs: Any, **noise: Any) -> list[Any]:
-        values = (*consts, *filter(is_coordinate, jax.tree.leaves(x)), *inputs, *numbers, *noise.values())
-        return jax.core.eval_jaxpr(self.closed.jaxpr, self.closed.consts, *values)
-
     def settled(self) -> Settled:
-        def run(*arguments: Any, **noise: Any) -> Any:
+        def run(numbers: list[Any], x: PyTree, *inputs: Any, **noise: Any) -> Any:
             for function in self.on_host:
                 function.announce()
-            return combine(self.flat(self.consts, *arguments, **noise), self.output)
+            x = filter(is_coordinate, jax.tree.leaves(x))
+            values = (*self.consts, *x, *inputs, *numbers, *noise.values())
+            return combine(jax.core.eval_jaxpr(self.closed.jaxpr, self.closed.consts, *values), self.output)
 
         return Settled(self.numbers, run, not self.on_host)
 
@@ -79,6 +77,11 @@ def nested(equations: Any, unless: str = "") -> Iterator[Any]:
         yield equation
         for inner in jaxprs_in_params(equation.params) if equation.primitive.name != unless else ():
             yield from nested(inner.eqns, unless)
+
+
+def callbacks_in(jaxpr: Any, unless: str = "") -> int:
+    """How many give values. One inside a "cond" is how equinox raises an error."""
+    return sum(equation.primitive.name == "pure_callback" for equation in nested(jaxpr.eqns, unless))
 
 
 def trace_as(user: UserFunction, form: Form, layout: Layout, inline: bool = False, held: Any = ()) -> Traced:
@@ -142,10 +145,8 @@ def in_float64(narrow: Traced, layout: Layout) -> Traced | None:
     hold it, such as a jitted function, holds the cast to float32 already, and that is widened instead.
     """
     names = {equation.primitive.name for equation in nested(narrow.closed.jaxpr.eqns)}
-    # Random numbers differ between precisions, and a callback's thread would round its arguments. One in
-    # a branch is how equinox raises an error.
-    callbacks = [e for e in nested(narrow.closed.jaxpr.eqns, "cond") if e.primitive.name == "pure_callback"]
-    if "random_bits" in names or len(callbacks) > len(narrow.on_host):
+    # Random numbers differ between precisions, and a callback's thread would round its arguments.
+    if "random_bits" in names or callbacks_in(narrow.closed.jaxpr, "cond") > len(narrow.on_host):
         return None
     inner = [array for array in fingerprint(narrow.closed.jaxpr).arrays if isinstance(array, np.ndarray)]
     held = inner + [array for cast in narrow.casts if (array := cast()) is not None]

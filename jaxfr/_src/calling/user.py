@@ -66,7 +66,7 @@ class UserFunction:
 
     def run(self, form: Form, x: PyTree, *inputs: Any, **noise: Any) -> Any:
         """Run it as Python does, on copies of the arrays among its arguments."""
-        args = map_arguments(copied, form.cast(form.args, x))
+        args = map(copied, form.cast(form.args, x))
         return self.how(self.function, x, *(inputs or self.inputs), *args, **noise)
 
     def at(self, x: PyTree, *inputs: Any, **noise: Any) -> Any:
@@ -144,10 +144,15 @@ def numbers_of(leaf: Any) -> Any:
     return leaf if callable(leaf) else as_array(leaf)
 
 
-def copied(leaf: Any) -> Any:
-    """A function may write to an array or a column, as `t *= k` does."""
-    is_pandas = hasattr(type(leaf), "iloc")
-    return leaf.copy() if isinstance(leaf, np.ndarray) or is_pandas else leaf
+def is_writable(leaf: Any) -> bool:
+    """Whether it is an array or a column to which a function may write, as `t *= k` does."""
+    return isinstance(leaf, np.ndarray) or hasattr(type(leaf), "iloc")
+
+
+def copied(arg: Any) -> Any:
+    if is_writable(arg):
+        return arg.copy()
+    return map_arguments(lambda leaf: leaf.copy() if is_writable(leaf) else leaf, (arg,))[0]
 
 
 def map_arguments(function: Callable[[Any], Any], args: tuple[Any, ...]) -> tuple[Any, ...]:

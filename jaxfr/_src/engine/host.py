@@ -8,11 +8,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxfr._src.engine.arrays import take
 from jaxfr._src.engine.model import CACHED_FUNCTIONS, Data, Model
+from jaxfr._src.engine.pointwise import whole
 from jaxfr._src.problem.box import Box
 from jaxfr._src.trees import PyTree
 
 COMMON_BLOCK = 8  # every screen, scan and probe takes a multiple of this many points
+CALLED_BLOCK, CALLED_ELEMENTS = 64, 2**17  # points for a NumPy function, unless their arrays are larger
 FORMS = 3  # in which a run compiles fun: its value, its derivatives, and what the result needs at the end
 
 
@@ -24,6 +27,8 @@ def in_blocks(
     Each new shape compiles fun again, so points go `size` at a time where they can. None is added as
     padding, which would run fun where nobody asked.
     """
+    if model.differences and (by_differences := getattr(at_point, "by_differences", None)):
+        return by_differences(model, box, functools.partial(_wholes, model, box, data, key), points)
     function = functools.partial(
         _compiled(at_point, model), Box(*box) if model.needs_box else None, data, key
     )
@@ -32,6 +37,14 @@ def in_blocks(
         return jax.tree.map(np.asarray, function(points))
     blocks = [function(points[start : start + size]) for start in range(0, len(points), size)]
     return jax.tree.map(lambda *parts: np.concatenate([np.asarray(part) for part in parts]), *blocks)
+
+
+def _wholes(model: Model, box: Box, data: Data, key: Any, points: np.ndarray) -> PyTree:
+    """Rows of NaN cost a NumPy function nothing, so they can fill the last block."""
+    size = CALLED_BLOCK if model.footprint * CALLED_BLOCK <= CALLED_ELEMENTS else COMMON_BLOCK
+    spare = np.full((-len(points) % size * model.skips, points.shape[1]), np.nan, points.dtype)
+    found = in_blocks(whole, model, box, data, key, np.concatenate([points, spare]), size)
+    return take(found, slice(len(points)))
 
 
 @functools.lru_cache(FORMS * CACHED_FUNCTIONS)

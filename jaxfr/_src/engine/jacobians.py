@@ -5,15 +5,11 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from jaxfr._src.engine.arrays import Array, clip, finite_or, largest, namespace
-from jaxfr._src.problem.box import Box
+from jaxfr._src.engine.arrays import Array, finite_or, largest, namespace
 
 T = TypeVar("T")
 WithAux = Callable[[jax.Array], tuple[Any, Any]]
-
-SMALLEST_SIZE = 1e-3  # of the box: a difference's step shrinks with |x|, but only down to this
 
 
 def computed_once(tree: T) -> T:
@@ -42,29 +38,6 @@ def forwards(function: WithAux, x: jax.Array) -> tuple[Any, Any]:
     output, push, aux = jax.linearize(function, x, has_aux=True)
     output, push = computed_once((output, push))
     return (output, aux), computed_once(jax.vmap(push)(jnp.eye(len(x), dtype=x.dtype)))
-
-
-def difference_step(box: Box, x: Array) -> Array:
-    """The step along each coordinate that balances the truncation and rounding of a central difference."""
-    eps, size = np.finfo(x.dtype).eps, abs(x)
-    step = eps ** (1 / 3) * clip(size, SMALLEST_SIZE * box.scale, box.scale)
-    return namespace(step).maximum(step, eps ** (2 / 3) * size)  # a narrow box far from zero
-
-
-def stencil(box: Box, x: jax.Array) -> tuple[jax.Array, Callable[[jax.Array], jax.Array]]:
-    """x and 2n neighbours in the box, and what turns outputs there into slopes, coordinates leading.
-
-    The differences are central, and become one-sided at a bound.
-    """
-    step, n = difference_step(box, x), len(x)
-    if box.integer is not None:
-        step = jnp.where(box.integer, 1, step)
-    ahead, behind, moved = box.clip(x + step), box.clip(x - step), jnp.eye(n, dtype=bool)
-
-    def slopes(outputs: jax.Array) -> jax.Array:
-        return jnp.where(ahead > behind, (outputs[1 : n + 1] - outputs[n + 1 :]).T / (ahead - behind), 0).T
-
-    return jnp.concatenate([x[None], jnp.where(moved, ahead, x), jnp.where(moved, behind, x)]), slopes
 
 
 def finite_slopes(slopes: Array) -> Array:

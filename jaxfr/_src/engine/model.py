@@ -11,17 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfr._src.calling.entry import USE_JAX
-from jaxfr._src.calling.traced import off_any_mesh
+from jaxfr._src.calling.traced import callbacks_in, nested, off_any_mesh
+from jaxfr._src.engine.differences import CHECKS, PASSES
 from jaxfr._src.engine.failures import HostFunction
 from jaxfr._src.engine.footprint import footprint
 from jaxfr._src.engine.jacobians import forwards, in_reverse
 from jaxfr._src.engine.reuse import Computations, without_data
-from jaxfr._src.engine.tracing import trace
+from jaxfr._src.engine.tracing import Trace, trace
 from jaxfr._src.problem.layout import Layout
 from jaxfr._src.problem.parts import Parts
 from jaxfr._src.trees import PyTree, is_traced
 
 CACHED_FUNCTIONS = 32  # enough for a notebook's worth of objectives; each holds megabytes of compiled code
+ADAPTS_BEYOND = 300  # gradients in the budget: a smaller one is not spent on finding steps
 Data = tuple[list[Any], list[Any]]  # the values that fun closes over, and the numbers in args
 
 
@@ -38,6 +40,9 @@ class Model:
     stochastic: bool
     on_host: tuple[HostFunction, ...]
     footprint: int  # the elements in its largest array at one point
+    skips: bool = False  # whether a point of NaN runs nothing of the user's
+    passes: int = 1  # the most that a stencil may take to find its steps
+    opaque: bool = False  # whether a callback of the user's own leaves it with no derivative
 
     @property
     def parts(self) -> Parts:
@@ -75,14 +80,20 @@ class Model:
         """How many scalar constraints there are."""
         return sum(limits.values.size for limits in self.parts.constraints)
 
-    @functools.cached_property
+    @property
     def differences(self) -> bool:
         """Whether gradients must come from finite differences."""
-        return not all(function.has_gradient for function in self.on_host)
+        return self.opaque or not all(function.has_gradient for function in self.on_host)
 
     @property
     def evals_per_gradient(self) -> int:
-        return 2 * self.layout.size + 1 if self.differences else 1
+        """The most. A stencil whose first steps serve takes 2n + 1."""
+        return 2 * self.layout.size * self.passes + 1 if self.differences else 1
+
+    @property
+    def evals_to_measure(self) -> int:
+        """The most for the Jacobian behind error bars."""
+        return self.evals_per_gradient + 2 * self.layout.size * CHECKS * (self.passes > 1)
 
     def with_parts(self, x: jax.Array, data: Data, key: jax.Array | None) -> tuple[jax.Array, Any]:
         closed_over, numbers = data
@@ -149,11 +160,18 @@ _models: Computations[Model] = Computations(CACHED_FUNCTIONS)
 
 
 def make_model(
-    fun: Callable[..., Any], layout: Layout, args: Any, has_aux: bool, stochastic: bool, *, order: int = 1
+    fun: Callable[..., Any],
+    layout: Layout,
+    args: Any,
+    has_aux: bool,
+    stochastic: bool,
+    *,
+    order: int = 1,
+    max_evals: Any = 0,
 ) -> tuple[Model, Data]:
     """Trace `fun` as it is now, and find the Model of that computation.
 
-    `order` is the highest derivative on which the caller's answer depends.
+    `order` is the highest derivative on which the caller's answer depends. `max_evals` is its budget.
     """
     found = trace(fun, layout, args, bool(has_aux), bool(stochastic))
     with jax.ensure_compile_time_eval():
@@ -162,17 +180,42 @@ def make_model(
         ]
     data = closed_over, found.numbers
 
+    skips, ample = (
+        _skips(found),
+        not is_traced(max_evals) and max_evals > ADAPTS_BEYOND * (2 * layout.size + 1),
+    )
+    passes = PASSES if skips and ample else 1
+
     def build(has_custom_rules: bool) -> Model:
         size = footprint(found.closed.jaxpr, found.closed.jaxpr.invars[:1])
         with off_any_mesh(found.closed.jaxpr):
             bare = without_data(found.closed)
-        model = Model(layout, bare, found.aux, bool(stochastic), found.on_host, size)
+        model = Model(layout, bare, found.aux, bool(stochastic), found.on_host, size, skips, passes)
+        key = jax.eval_shape(jax.random.key, 0) if stochastic else None
+        example = jax.ShapeDtypeStruct((layout.size,), layout.dtype), data, key
         if has_custom_rules:  # they read their variables when they are traced, which has to be now
-            key = jax.eval_shape(jax.random.key, 0) if stochastic else None
             with contextlib.suppress(Exception):  # a solver that takes no gradients must not see this fail
-                model.reversible(jax.ShapeDtypeStruct((layout.size,), layout.dtype), data, key)
+                model.reversible(*example)
+        if not found.on_host and callbacks_in(bare.jaxpr, "cond"):
+            return dataclasses.replace(
+                model, opaque=not (model.reversible(*example) or model.forward(*example))
+            )
         return model
 
-    context = layout, bool(stochastic), jax.tree.structure(found.aux), jax.dtypes.canonicalize_dtype(float)
+    context = (
+        layout,
+        bool(stochastic),
+        jax.tree.structure(found.aux),
+        jax.dtypes.canonicalize_dtype(float),
+        passes,
+    )
     order = max(order, 2) if is_traced(data) else order  # the derivative of a minimiser needs the Hessian
     return _models.find(found.closed, context, order, build), data
+
+
+def _skips(found: Trace) -> bool:
+    """Whether NaN can mark a point that is not needed. Our callbacks pass over it; a loop might not end."""
+    jaxpr = found.closed.jaxpr
+    if not found.on_host or any(equation.primitive.name == "while" for equation in nested(jaxpr.eqns)):
+        return False
+    return sum("callback" in equation.params for equation in nested(jaxpr.eqns)) <= len(found.on_host)

@@ -1,7 +1,6 @@
 """A NumPy function, called back from a compiled program."""
 
 import contextlib
-import functools
 import threading
 from collections.abc import Callable
 from typing import Any, Literal
@@ -51,20 +50,25 @@ class NumpyObjective(HostFunction):
         leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, (x, numbers)))
         kinds = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         length = (self.size or 1) * (1 + with_gradient * sum(leaf.size for leaf in jax.tree.leaves(x)))
-        dtype, widened = leaves[0].dtype, is_widened()
+        dtype, widened, count = leaves[0].dtype, is_widened(), len(jax.tree.leaves(x))
 
         def on_host(*packed: Any) -> np.ndarray:
             batch = np.broadcast_shapes(*(part.shape[:-1] for part in packed))
-            rows = [np.broadcast_to(np.asarray(part), batch + part.shape[-1:]) for part in packed]
+            arrays = [_unpack(part, batch, *kind) for part, kind in zip(packed, kinds, strict=True)]
             found = np.full((*batch, length), np.nan, dtype)
-            for index in np.ndindex(batch):
-                x, numbers = jax.tree.unflatten(
-                    structure, [_unpack(r[index], *k) for r, k in zip(rows, kinds, strict=True)]
-                )
-                with jax.enable_x64(False) if widened else contextlib.nullcontext():  # as the user has it
-                    self._guarded(
-                        functools.partial(self._evaluate, x, combine(numbers, static), found[index])
+            # A point of NaN is a place that a stencil has left empty.
+            empty = np.all([np.isnan(a).reshape(*batch, -1).all(-1) for a in arrays[:count]], axis=0)
+
+            def evaluate() -> None:
+                for index in map(tuple, np.argwhere(~empty).tolist()):
+                    x, numbers = jax.tree.unflatten(
+                        structure,
+                        [np.array(a[index]) if i < count else a[index].copy() for i, a in enumerate(arrays)],
                     )
+                    self._evaluate(x, combine(numbers, static), found[index])
+
+            with jax.enable_x64(False) if widened else contextlib.nullcontext():  # as the user has it
+                self._guarded(evaluate)
             return found.view(np.uint8)
 
         shape = jax.ShapeDtypeStruct((length * dtype.itemsize,), np.uint8)
@@ -82,7 +86,8 @@ class NumpyObjective(HostFunction):
             self.failure = error
 
     def _evaluate(self, x: PyTree, args: tuple[Any, ...], out: np.ndarray) -> None:
-        value, gradient = self.fun(jax.tree.map(np.copy, x), *args), None  # fun may write to its x
+        own = jax.tree.map(np.copy, x) if callable(self.jac) else x  # fun may write to its x
+        value, gradient = self.fun(own, *args), None
         if self.jac is True:
             value, gradient = value
         rows = self.size or 1
@@ -110,5 +115,5 @@ def _pack(array: jax.Array) -> jax.Array:
     ).ravel()
 
 
-def _unpack(raw: np.ndarray, shape: tuple[int, ...], dtype: np.dtype) -> Any:
-    return raw.copy().view(dtype).reshape(shape)[()]
+def _unpack(raw: Any, batch: tuple[int, ...], shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    return np.broadcast_to(np.array(raw).view(dtype).reshape(raw.shape[:-1] + shape), batch + shape)

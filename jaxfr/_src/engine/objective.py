@@ -96,7 +96,7 @@ class Objective:
 
     @property
     def evals_per_gradient(self) -> int:
-        """What one point of `values_and_grads` adds to nfev: 1, or more with finite differences."""
+        """The most that one point of `values_and_grads` adds to nfev: 1, or more with finite differences."""
         return self.model.evals_per_gradient
 
     def unflatten(self, x: jax.Array) -> PyTree:
@@ -250,7 +250,8 @@ class Objective:
                 points,
                 unless_batched(found.score) if columns_only else found.score,
             )
-            tally = tally.add(seen, scores, found.aux, nfev * len(points), njev * len(points))
+            spent = len(points) if found.evals is None else found.evals.sum(0, dtype=np.int32)
+            tally = tally.add(seen, scores, found.aux, spent, njev * len(points))
             return tally, (found.score, digest(found.derivatives))
 
         run = functools.partial(self._run, block, tally, points, nfev, passes)

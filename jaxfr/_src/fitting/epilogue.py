@@ -30,7 +30,7 @@ class ErrorBars(Epilogue):
 
     def evals(self, objective: Objective) -> int:
         by_differences = 0 if _is_exact(objective) else evals_by_differences(objective.n)
-        return self._derivatives(objective) * objective.evals_per_gradient + by_differences
+        return self._derivatives(objective) * objective.model.evals_to_measure + by_differences
 
     def wants(self, objective: Objective) -> int:
         ends = 0 if self.confidence is None else 2 * objective.n
@@ -40,17 +40,18 @@ class ErrorBars(Epilogue):
         objective, model, xp, copies = end.objective, end.objective.model, end.objective.xp, 1
         if model.parts.squares is None:
             quadratic = objective.at(_quadratic(exact_mode(model, objective.data)), end.x)
-            scores = objective.at(scores_at, end.x) if self.assumed.cov_type else None
+            scores, quality = objective.at(scores_at, end.x) if self.assumed.cov_type else (None, None)
             spread = of_likelihood(quadratic, scores, end, self.assumed, result.against_wall)
             slopes = quadratic.gradients[:1]
         else:
             fit, copies = _measure(end, end.max_evals - result.nfev)
             result = dataclasses.replace(result, residuals=fit.squares.residuals)
-            spread, slopes = of_squares(fit, end, self.assumed), fit.jacobian
+            spread, slopes, quality = of_squares(fit, end, self.assumed), fit.jacobian, fit.quality
         ran = (result.status != Status.BAD_INPUT).astype(np.int32) * copies
         derivatives = 0 if model.differences else self._derivatives(objective)
+        spent = self.evals(objective) + (0 if quality is None else quality.evals - model.evals_to_measure)
         result = dataclasses.replace(
-            result, nfev=result.nfev + ran * self.evals(objective), njev=result.njev + ran * derivatives
+            result, nfev=result.nfev + ran * spent, njev=result.njev + ran * derivatives
         )
         result = with_uncertainties(result, end, spread, self.assumed)
         if self.confidence is None:
@@ -81,7 +82,7 @@ def _measure(end: End, left: Any) -> tuple[Fit, int]:
     objective, model, block = end.objective, end.objective.model, end.objective.block
     cheap = objective.xp is not jnp and takes_marquardt(objective) and not model.on_host
     if cheap and block <= min(COMMON_BLOCK, objective.at_once(objective.n)) and not possibly(left < block):
-        total, _, errors, _ = objective.at(pointwise.errors, end.x, block)
+        total, _, errors = objective.at(pointwise.errors, end.x, block)[:3]
         pull, weights = (
             (errors.pull, errors.weights)
             if model.reweighted

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfr._src.engine.arrays import Array
-from jaxfr._src.engine.jacobians import difference_step
+from jaxfr._src.engine.differences import ROUGH, ROUNDINGS, first_step
 from jaxfr._src.engine.model import Data, Model
 from jaxfr._src.problem.box import Box
 
@@ -29,6 +29,7 @@ class Quadratic(NamedTuple):
     gradients: Array  # (1 + m, n)
     hessians: Array  # (1 + m, n, n)
     rounding: Array  # (n,): of each row of the value's Hessian, against its diagonal
+    rough: Any = False  # whether differences gave another curvature with another step
 
 
 Mode = Callable[..., Any]  # jax.jacrev or jax.jacfwd
@@ -62,7 +63,7 @@ def quadratic_at(
     return Quadratic(gradients, hessians, jnp.zeros_like(x))
 
 
-def _by_differences(outputs: Callable[[Array], Array], box: Box, x: jax.Array) -> tuple[Array, Array, Array]:
+def _by_differences(outputs: Callable[[Array], Array], box: Box, x: jax.Array) -> tuple[Array, ...]:
     """Stencils along the axes find each standard error roughly, and so the steps for the whole Hessian."""
     n, free = len(x), ~box.touches(x) & box.continuous
 
@@ -73,14 +74,16 @@ def _by_differences(outputs: Callable[[Array], Array], box: Box, x: jax.Array) -
 
     eye, longest = np.eye(n), jnp.where(free, LONGEST_STEP * box.scale, 0)
 
-    def adjusted(steps: Array, _: None) -> tuple[Array, Array]:
+    def adjusted(steps: Array, _: None) -> tuple[Array, Any]:
         values = around(steps, np.concatenate([np.zeros((1, n)), eye, -eye]))[:, 0]
         rounding = np.finfo(x.dtype).eps * jnp.maximum(abs(values[0]), 1)
         bends = jnp.maximum(abs(values[1 : n + 1] + values[n + 1 :] - 2 * values[0]), rounding)
         wanted = jnp.where(jnp.isfinite(bends), rounding**STEP_POWER / jnp.sqrt(bends), RETREAT)
-        return jnp.minimum(steps * wanted, longest), rounding
+        return jnp.minimum(steps * wanted, longest), (rounding, bends / steps**2)
 
-    steps, roundings = jax.lax.scan(adjusted, jnp.minimum(difference_step(box, x), longest), length=PASSES)
+    steps, (roundings, curvatures) = jax.lax.scan(
+        adjusted, jnp.minimum(first_step(box, x), longest), length=PASSES
+    )
     steps = (x + steps) - x  # so that the dtype holds them exactly
 
     i, j = np.triu_indices(n)
@@ -91,4 +94,8 @@ def _by_differences(outputs: Callable[[Array], Array], box: Box, x: jax.Array) -
     twice = 2 * jnp.where(steps > 0, steps, 1)
     hessians = ((both - first) - (second - neither))[:, pair] / twice[:, None] / twice
     rounding = roundings[-1] / jnp.fmax(abs(hessians[0].diagonal()) * steps**2, roundings[-1])
-    return (both - neither)[:, pair.diagonal()] / (2 * twice), hessians, jnp.where(steps > 0, rounding, 0)
+    rough = (steps > 0) & (
+        abs(curvatures[-1] / hessians[0].diagonal() - 1) > 2 * ROUGH + ROUNDINGS * rounding
+    )
+    gradients = (both - neither)[:, pair.diagonal()] / (2 * twice)
+    return gradients, hessians, jnp.where(steps > 0, rounding, 0), rough.any()

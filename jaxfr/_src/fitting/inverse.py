@@ -11,6 +11,7 @@ from jaxfr._src.implicit.active import Active
 from jaxfr._src.problem.box import Box
 
 SINGULAR = 32  # roundings: a singular value this small, against the largest, is that of an exact degeneracy
+BLURRED = 2  # and so is one within this many times the error of differences
 INVOLVED_POWER = 0.25  # of eps: a parameter with more than this share in such a direction is not determined
 MARGIN = 8  # a curvature counts if it is this many times what a slope could give a flat valley
 STEEP = 0.1  # of nll in a standard error: a wall has stopped the fit short of where its curvature would
@@ -41,7 +42,8 @@ def of_squares(fit: Fit, weights: Array, free: Array, active: Active | None, fou
     # R is masked by hand, since mode="r" fails for a batch on Explicit mesh axes in JAX 0.10.
     packed, _ = xp.linalg.qr(stacked, mode="raw")
     _, values, axes = xp.linalg.svd(packed.T[:n] * xp.tri(n, dtype=packed.dtype).T)
-    seen = values > SINGULAR * np.finfo(dtype).eps * values[0]
+    blur = 0 if fit.quality is None else (abs(axes) * xp.where(free, fit.quality.error, 0)).sum(-1)
+    seen = values > SINGULAR * np.finfo(dtype).eps * values[0] + BLURRED * blur
     inverse, rank, lacking = _inverted(values, axes, seen, allowed / lengths, count)
     # The inverse changes by −C·dA·C, which is zero here and gives the error bars their derivative.
     change = matmul(matmul(jacobian, inverse).T, matmul(moving - jacobian, inverse))

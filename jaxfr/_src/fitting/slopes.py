@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxfr._src.engine.arrays import Array, take
-from jaxfr._src.engine.jacobians import forwards, stencil
+from jaxfr._src.engine.arrays import Array, namespace
+from jaxfr._src.engine.differences import Quality
+from jaxfr._src.engine.jacobians import forwards
 from jaxfr._src.engine.model import Data, Model
+from jaxfr._src.engine.pointwise import Each, measure, or_by_differences
 from jaxfr._src.problem.box import Box
 from jaxfr._src.problem.parts import Parts, Squares
 
@@ -21,16 +23,32 @@ class Fit(NamedTuple):
     total: Array
     squares: Squares
     jacobian: Array  # (m, n), of the errors
+    quality: Quality | None = None  # if it is by differences
 
 
+def _errors(parts: Parts) -> Array:
+    return parts.squares.errors
+
+
+def _terms(parts: Any) -> Array:
+    return namespace(parts.observations[0]).concatenate(parts.observations, -1)
+
+
+def _measured_fits(model: Model, box: Box, each: Each, points: Array) -> Fit:
+    (total, parts), *found = measure(_errors, model, box, each, points)
+    return Fit(total, parts.squares, *found)
+
+
+@or_by_differences(_measured_fits)
 def fit_at(model: Model, box: Box, data: Data, noise: Any, x: jax.Array) -> Fit:
-    (total, parts), jacobian = _jacobian(lambda parts: parts.squares.errors, model, box, data, noise, x)
+    (total, parts), jacobian = _jacobian(_errors, model, box, data, noise, x)
     return Fit(total, parts.squares, jacobian)
 
 
-def scores_at(model: Model, box: Box, data: Data, noise: Any, x: jax.Array) -> jax.Array:
+@or_by_differences(lambda *arguments: measure(_terms, *arguments)[1:])
+def scores_at(model: Model, box: Box, data: Data, noise: Any, x: jax.Array) -> tuple[Array, Quality | None]:
     """A row for the gradient of each term of a likelihood, and then for each deviation of its prior."""
-    return _jacobian(lambda parts: jnp.concatenate(parts.observations), model, box, data, noise, x)[1]
+    return _jacobian(_terms, model, box, data, noise, x)[1], None
 
 
 def _jacobian(
@@ -42,10 +60,6 @@ def _jacobian(
         found = model.with_parts(x, data, noise)
         return rows(found[1]), found
 
-    if model.differences:
-        points, slopes = stencil(box, x)
-        everywhere, found = jax.vmap(vector)(points)
-        return take(found, 0), slopes(everywhere).T
     if model.forward(x, data, noise):
         (_, found), columns = forwards(vector, x)
         return found, columns.T
@@ -55,4 +69,5 @@ def _jacobian(
     def row(i: jax.Array) -> jax.Array:
         return pull_back(jax.nn.one_hot(i, len(output), dtype=output.dtype))[0]
 
-    return vector(x)[1], jax.lax.map(row, jnp.arange(len(output)), batch_size=min(ROWS_AT_ONCE, len(output)))
+    jacobian = jax.lax.map(row, jnp.arange(len(output)), batch_size=min(ROWS_AT_ONCE, len(output)))
+    return vector(x)[1], jacobian

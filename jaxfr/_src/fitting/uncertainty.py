@@ -39,6 +39,7 @@ class Spread(NamedTuple):
     dof: Any  # None for a likelihood
     count: Array  # of the observations; NaN if it is not known
     understated: Any = False  # the parameters whose errors a robust loss has made too small
+    rough: Any = False  # whether differences failed for some parameter
 
     @property
     def inflation(self) -> Array:
@@ -63,6 +64,8 @@ def of_squares(fit: Fit, end: End, assumed: Assumptions) -> Spread:
     variance = xp.ones((), dtype) if assumed.known else fit.total / xp.maximum(dof, 1).astype(dtype)
     cov = from_scores(inverse) if assumed.cov_type else variance * inverse.matrix
     spread = Spread(inverse, cov, variance, dof, squares.points.astype(dtype))
+    if fit.quality is not None:
+        spread = spread._replace(rough=(fit.quality.rough & free).any())
     if assumed.cov_type or not robust:
         return spread
     wider = xp.diag(from_scores(with_weights(squares.weights))) > UNDERSTATED**2 * xp.diag(cov)
@@ -80,7 +83,8 @@ def of_likelihood(fit: Quadratic, scores: Any, end: End, assumed: Assumptions, a
         cov = sandwich.of_scores(scores[:terms], scores[terms:], cov, assumed.cov_type == "hac")
     count = xp.asarray(terms + deviations if terms > 1 else np.nan, dtype)
     # A unit of χ² is half a unit of nll, so the matrix that this variance scales is twice the inverse.
-    return Spread(inverse._replace(matrix=2 * inverse.matrix), cov, xp.asarray(0.5, dtype), None, count)
+    inverse = inverse._replace(matrix=2 * inverse.matrix)
+    return Spread(inverse, cov, xp.asarray(0.5, dtype), None, count, rough=fit.rough)
 
 
 def with_uncertainties(result: Result, end: End, spread: Spread, assumed: Assumptions) -> Result:
@@ -132,6 +136,7 @@ def _remarks(fun: Array, end: End, spread: Spread, assumed: Assumptions) -> Arra
         Remark.SANDWICH: assumed.cov_type is not None,
         Remark.HAC: assumed.cov_type == "hac",
         Remark.UNDERSTATED: spread.understated,
+        Remark.ROUGH: spread.rough,
         Remark.SLOPELESS: _free(end) & (lengths == 0) & spread.inverse.sound,
     }
     if x.dtype == np.float32:

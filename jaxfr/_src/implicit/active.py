@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfr._src.engine.arrays import Array, dot, finite_or, namespace, vecmat, while_loop
-from jaxfr._src.engine.jacobians import difference_step, forwards, in_reverse
+from jaxfr._src.engine.differences import first_step
+from jaxfr._src.engine.jacobians import forwards, in_reverse
 from jaxfr._src.engine.model import Data, Model
 from jaxfr._src.engine.pointwise import Linear
 from jaxfr._src.problem.box import Box
@@ -21,6 +22,7 @@ class Active(NamedTuple):
     at_upper: jax.Array
     touching: jax.Array  # the inequalities that lie at a limit, whether or not they push
     jacobian: jax.Array  # (m, n), with zeros for the inactive
+    evals: Array | None = None  # that their Jacobian took, if it was by differences
 
 
 def unit_rows(jacobian: Array) -> tuple[Array, Array]:
@@ -39,7 +41,7 @@ def pseudo_inverse(rows: Array) -> Array:
 def active_set(box: Box, x: Array, linear: Linear) -> Active:
     """The multipliers that best cancel the gradient of the free coordinates, none with the wrong sign."""
     xp, jacobian, limits = namespace(linear.jacobian), finite_or(linear.jacobian, 0), linear.limits
-    reach = dot(abs(jacobian[1:]), difference_step(box, x))
+    reach = dot(abs(jacobian[1:]), first_step(box, x))
     below, above = limits.upper - limits.values, limits.values - limits.lower
     equality, at_upper = limits.lower == limits.upper, below <= above
     touching = ~equality & (xp.minimum(below, above) <= reach)

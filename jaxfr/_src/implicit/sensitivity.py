@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxfr._src.engine.jacobians import difference_step
+from jaxfr._src.engine.differences import first_step
 from jaxfr._src.engine.model import Data, Model
 from jaxfr._src.problem.box import Box
 
@@ -103,7 +103,7 @@ def _differences(slopes: Callable[[jax.Array], Any], box: Box, x: jax.Array) -> 
     Mixed derivatives commute, so they are also the derivatives of the gradient by x and by θ.
     """
     fixed = jax.lax.stop_gradient(x)
-    step = difference_step(box, fixed)
+    step = first_step(box, fixed)
     ends = box.clip(fixed + jnp.stack([step, -step]))
 
     def along(i: jax.Array) -> Any:

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from jaxfr._src.engine.differences import differences
+from jaxfr._src.problem.box import Box
 from jaxfr._src.solver import Status
-
-STEP = np.finfo(float).eps ** (1 / 3)  # it balances the truncation and rounding of a central difference
 
 _UNSEARCHED = {
     Status.MAX_ITER: "maxiter is 0, so only x0 was evaluated.",
@@ -43,7 +43,7 @@ class LastPoint:
         """Fill in `jac`. It is NaN if there is no finite value, or if the budget does not cover it."""
         found.jac = np.full(found.x.shape, np.nan)
         if np.isfinite(found.fun) and found.nfev + self.evals <= budget:
-            found.jac = np.asarray(self._gradient(found.x), float).reshape(found.x.shape)
+            found.jac = np.asarray(self._gradient(found.x, found.fun), float).reshape(found.x.shape)
             found.nfev += self.evals
             found.njev += bool(self.jac)
         return found
@@ -52,14 +52,14 @@ class LastPoint:
         output = self.fun(x.copy(), *self.args)
         return float(np.asarray(output[0] if self.jac is True else output).item())
 
-    def _gradient(self, x: np.ndarray) -> Any:
+    def _gradient(self, x: np.ndarray, value: float) -> Any:
         if self.jac:
             output = self.fun(x.copy(), *self.args)  # as in the search, jac follows fun at the same point
             return output[1] if self.jac is True else self.jac(x.copy(), *self.args)
-        gradient = np.zeros(x.shape)
-        steps = STEP * np.maximum(np.abs(x), np.minimum(self.upper - self.lower, 1))
-        for i in zip(*np.nonzero(self.lower < self.upper), strict=True):
-            ahead, behind = x.copy(), x.copy()
-            ahead[i], behind[i] = min(x[i] + steps[i], self.upper[i]), max(x[i] - steps[i], self.lower[i])
-            gradient[i] = (self._value(ahead) - self._value(behind)) / (ahead[i] - behind[i])
-        return gradient
+
+        def values(points: np.ndarray, _: None) -> tuple[np.ndarray, None]:
+            return np.array([[value if np.all(row == x) else self._value(row)] for row in points]), None
+
+        with np.errstate(all="ignore"):
+            box = Box(self.lower, self.upper, x).closed()
+            return differences(values, box, x, np.array([value]), passes=1).slopes

@@ -96,8 +96,8 @@ def _active(loop: Loop, inputs: Inputs, ending: Ending) -> Active | None:
     if not loop.model.constrained:
         return None
     objective = _objective(loop, inputs, ending)
-    linear = objective.at(pointwise.linear, ending.x, _copies(loop, objective, inputs, ending)).derivatives
-    return active_set(objective.box, ending.x, linear)
+    found = objective.at(pointwise.linear, ending.x, _copies(loop, objective, inputs, ending))
+    return active_set(objective.box, ending.x, found.derivatives)._replace(evals=found.evals)
 
 
 def _copies(loop: Loop, objective: Objective, inputs: Inputs, ending: Ending) -> int:
@@ -141,7 +141,7 @@ def _completed(
         ends = np.cumsum([math.prod(shape) for shape in shapes]).tolist()
         result = dataclasses.replace(
             result,
-            nfev=result.nfev + ran * model.evals_per_gradient,
+            nfev=result.nfev + ran * (1 if active.evals is None else active.evals),
             njev=result.njev + ran * (not model.differences),
             multipliers=[
                 multipliers[end - math.prod(shape) : end].reshape(shape)
