@@ -19,6 +19,7 @@ from jaxfr._src.engine.tracing import declared
 from jaxfr._src.io.result import Result
 from jaxfr._src.io.static_leaves import with_held
 from jaxfr._src.memetic.solver import Memetic
+from jaxfr._src.noise.samples import checked_samples, solve_over
 from jaxfr._src.problem.causes import Checks
 from jaxfr._src.problem.constraint import as_constraints, check_limits, with_constraints
 from jaxfr._src.problem.precision import rounded, users_precision
@@ -26,7 +27,6 @@ from jaxfr._src.run.checkpoint import is_in_float32
 from jaxfr._src.run.epilogue import Epilogue
 from jaxfr._src.run.loop import MOST_EVALS, Inputs, Loop
 from jaxfr._src.run.slices import Watch
-from jaxfr._src.run.solve import solve
 from jaxfr._src.settings import is_rate, real_number, whole_number
 from jaxfr._src.solver import Solver
 from jaxfr._src.trees import PyTree, is_staged, is_traced, partition
@@ -51,6 +51,7 @@ def minimize(
     target: Any = None,
     has_aux: bool = False,
     stochastic: bool = False,
+    samples: int | None = None,
     chunk_size: int | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
@@ -78,6 +79,7 @@ def minimize(
       target: stop once a value is at most this. It never steers the search.
       has_aux: `fun` returns `(value, aux)`.
       stochastic: `fun` is called as `fun(x, *args, key=...)`.
+      samples: minimise the mean of so many draws. `fun` and `fun_stderr` then come from as many fresh ones.
       chunk_size: the most points of one problem evaluated at once.
       mesh: spread the evaluations over these devices.
       progress: show a progress bar.
@@ -118,6 +120,7 @@ def minimize_with(
     target: Any = None,
     has_aux: bool = False,
     stochastic: bool = False,
+    samples: int | None = None,
     chunk_size: int | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
@@ -135,6 +138,7 @@ def minimize_with(
     solver = _checked_solver(solver)
     watch = _checked_watch(progress, callback, max_seconds, checkpoint)
     mesh = _checked_mesh(mesh)
+    samples = checked_samples(samples, stochastic)
     constraints = as_constraints(constraints)
     check_limits(constraints, checks)
     cause = checks.cause  # now, in the precision in which its input was given
@@ -168,7 +172,9 @@ def minimize_with(
 
         inputs = Inputs(box, data, rates, key, max_evals, _target(target, layout.dtype), cause)
         loop = Loop(model, solver_static, chunk_size, mesh, on_accelerator(data, mesh), epilogue)
-        result = solve(loop, inputs, dataclasses.replace(watch, callback=callback and tell), engine)
+        result = solve_over(
+            samples, loop, inputs, dataclasses.replace(watch, callback=callback and tell), engine
+        )
         return returned(then(with_held(layout, result)))
 
 
