@@ -163,6 +163,13 @@ def test_bad_options_are_named(bad):
         jaxfr.prove(camel, [-3, -2], [3, 2], **bad)
 
 
+def test_a_mistake_in_the_function_is_raised_as_minimize_raises_it():
+    with pytest.raises((ValueError, TypeError), match="scalar"):
+        jaxfr.prove(lambda x: x, [0, 0], 1)
+    with pytest.raises(ZeroDivisionError):
+        jaxfr.prove(lambda x: x[0] + 1 // 0, [0, 0], 1)
+
+
 def test_it_refuses_to_be_traced():
     with pytest.raises(ValueError, match="prove cannot be used under jit"):
         jax.jit(lambda: jaxfr.prove(camel, [-3, -2], [3, 2]))()

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,20 @@ MARGIN = 0.999  # of the gap, so that the bound is within the tolerance however 
 POLISHED = 0.01  # of a tolerance that the user gave a constraint: a polish may use all but this share
 
 
+class Tolerance(NamedTuple):
+    share: float
+    near_zero: float
+
+    @staticmethod
+    def of(share: float, dtype: np.dtype, magnitude: float) -> "Tolerance":
+        """For a function whose `magnitude` is small everywhere, less counts as near zero."""
+        return Tolerance(share, NEAR_ZERO[dtype.name] * (min(magnitude, 1) or 1))
+
+    def gap(self, value: float) -> float:
+        """How far below this value the bound may be."""
+        return self.share * max(abs(value) if np.isfinite(value) else 0, self.near_zero)
+
+
 class Best:
     def __init__(
         self,
@@ -23,11 +38,10 @@ class Best:
         result: Result,
         layout: Layout,
         constraints: list[Constraint],
-        tolerance: float,
+        tolerance: Tolerance,
     ) -> None:
-        self._minimize, self._layout, self._tolerance = minimize, layout, tolerance
+        self.result, self._minimize, self._layout, self._tolerance = result, minimize, layout, tolerance
         self._constraints = [_to_its_edge(c) for c in constraints]
-        self.result, self.near_zero = result, NEAR_ZERO[layout.dtype.name]
 
     @property
     def dtype(self) -> np.dtype:
@@ -39,12 +53,11 @@ class Best:
 
     @property
     def value(self) -> float:
-        return _value(self.result)
+        return value_of(self.result)
 
     @property
     def gap(self) -> float:
-        """How far below the value the bound may be."""
-        return self._tolerance * max(abs(self.value) if self.value < np.inf else 0, self.near_zero)
+        return self._tolerance.gap(self.value)
 
     @property
     def cut(self) -> float:
@@ -56,12 +69,12 @@ class Best:
         layout, largest = self._layout, np.finfo(self._layout.dtype).max
         start = layout.with_held(layout.unflatten(np.clip(x, -largest, largest).astype(layout.dtype)))
         found = self._minimize(x0=start, solver=Local(), constraints=self._constraints, max_seconds=seconds)
-        if lower := _value(found) < self.value:
+        if lower := value_of(found) < self.value:
             self.result = found
         return lower
 
 
-def _value(result: Result) -> float:
+def value_of(result: Result) -> float:
     return np.inf if result.status == Status.INFEASIBLE or not np.isfinite(result.fun) else float(result.fun)
 
 

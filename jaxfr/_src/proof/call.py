@@ -9,14 +9,17 @@ from typing import Any
 
 import numpy as np
 
+from jaxfr._src.io.result import Result
 from jaxfr._src.minimize import minimize
 from jaxfr._src.problem.box import make_box
 from jaxfr._src.problem.constraint import as_constraints
-from jaxfr._src.proof.best import Best
+from jaxfr._src.problem.layout import flat_numbers
+from jaxfr._src.proof.best import Best, Tolerance, value_of
 from jaxfr._src.proof.limits import Clock, Unprovable
 from jaxfr._src.proof.prover import Prover
 from jaxfr._src.proof.task import UNTRACEABLE, read
 from jaxfr._src.settings import real_number
+from jaxfr._src.solver import Status
 from jaxfr._src.trees import PyTree, is_staged, is_traced
 
 SEARCH_SHARE = 0.5  # of max_seconds: the most that `minimize` may take before the proof begins
@@ -90,27 +93,42 @@ def prove(
     if (max_seconds := real_number("max_seconds", max_seconds)) < 0:
         raise ValueError(f"max_seconds must not be negative; got {max_seconds:g}.")
     clock, constraints = Clock(time.monotonic() + max_seconds), as_constraints(constraints)
-    solve = functools.partial(minimize, fun, lower, upper, args=args, integrality=integrality)
-    result = solve(x0=x0, constraints=constraints, max_seconds=SEARCH_SHARE * max_seconds, progress=progress)
     layout, box = make_box(lower, upper, x0, integrality)
-    best = Best(solve, result, layout, constraints, tolerance)
-    integer = np.zeros(layout.size, bool) if box.integer is None else np.asarray(box.integer)
-    lo, hi = np.asarray(box.lower, float), np.asarray(box.upper, float)
-    lo, hi = np.where(integer, np.ceil(lo), lo), np.where(integer, np.floor(hi), hi)
+    solve = functools.partial(minimize, fun, lower, upper, args=args, integrality=integrality)
+
+    def search(target: float | None = None) -> Result:
+        seconds = min(SEARCH_SHARE * max_seconds, clock.left)
+        return solve(x0=x0, constraints=constraints, target=target, max_seconds=seconds, progress=progress)
+
     try:
-        task = read(fun, args, constraints, layout, integer, clock)
-        if result.differences:
-            raise Unprovable(UNTRACEABLE)
+        task = read(fun, args, constraints, layout, box, clock)
+    except Unprovable as error:
+        cause, task = str(error), None
+    if task is None:
+        return _unproved(search(), cause)
+
+    # A point near the first bound is proved by it, so the search need not go on to convince itself.
+    allowed, least = Tolerance.of(tolerance, layout.dtype, task.span.magnitude), float(task.span.lo)
+    best = Best(solve, search(least + allowed.gap(least) / 2), layout, constraints, allowed)
+    if best.result.differences:
+        return _unproved(best.result, UNTRACEABLE)
+    if best.result.status == Status.TARGET:
+        best.polish(best.x, clock.left)
+    try:
         with np.errstate(all="ignore"), _bar(progress, best) as report:
-            prover = Prover(task, best, lo, hi, report)
+            prover = Prover(task, best, report)
             prover.run()
-    except Unprovable as cause:
-        nothing = np.empty((0, 2, layout.size))
-        return Proof(False, -np.inf, best.value, best.result.x, 0, f"Not proved: {cause}.", nothing)
+    except Unprovable as error:
+        return _unproved(best.result, str(error))
     proved, message = _verdict(prover, bool(constraints))
     return Proof(
         proved, float(prover.bound), best.value, best.result.x, prover.examined, message, prover.record
     )
+
+
+def _unproved(result: Result, cause: str) -> Proof:
+    nothing = np.empty((0, 2, flat_numbers(result.x).size))
+    return Proof(False, -np.inf, value_of(result), result.x, 0, f"Not proved: {cause}.", nothing)
 
 
 def _verdict(prover: Prover, constrained: bool) -> tuple[bool, str]:

@@ -20,23 +20,19 @@ RECORDED = 2**16  # the most coordinates of examined boxes that are kept, for dr
 
 
 class Prover:
-    def __init__(
-        self,
-        task: Task,
-        best: Best,
-        lower: np.ndarray,
-        upper: np.ndarray,
-        report: Callable[[float, int], None],
-    ) -> None:
-        self.task, self.best, self.lower, self.upper = task, best, lower, upper
-        self.clock, self.report = task.graph.clock, report
-        self.program = Program(task.graph, task.outputs)
-        self.bound, self.examined = -np.inf, 0
-        self.record = np.empty((0, 2, len(lower)))
+    def __init__(self, task: Task, best: Best, report: Callable[[float, int], None]) -> None:
+        self.task, self.best, self.report = task, best, report
+        self.program, self.lower, self.upper, self.clock = (
+            task.program,
+            task.lower,
+            task.upper,
+            task.graph.clock,
+        )
+        self.bound, self.examined = task.span.lo, 0
+        self.record = np.empty((0, 2, len(task.lower)))
         self.stuck_at: np.ndarray | None = None
 
     def run(self) -> None:
-        self._measure()
         self._check_value()
         with contextlib.suppress(OutOfTime):
             self._search()
@@ -48,7 +44,7 @@ class Prover:
         best, task = self.best, self.task
         search = Search(self.program, self.lower, self.upper, self._limits())
         self._keep(search.step(best.cut)[0])
-        self.bound = search.bound(best.cut)
+        self.bound = max(self.bound, search.bound(best.cut))
         separable = len(task.outputs) == 1 and best.value < np.inf and self.bound < best.cut
         parts = separate(task.graph, task.outputs[0]) if separable else []
         if len(parts) < 2:
@@ -63,12 +59,6 @@ class Prover:
         return widened(
             self.program, self.task.limits, [x, np.where(integer & np.isfinite(far), far, x)], self.best.dtype
         )
-
-    def _measure(self) -> None:
-        """For a function that is small everywhere, less counts as near zero."""
-        lo, hi = (end[self.program.coordinates, None] for end in (self.lower, self.upper))
-        size = self.program.enclose(lo, hi).magnitude[self.program.outputs.rows[0], 0]
-        self.best.near_zero *= min(size, 1) or 1
 
     def _check_value(self) -> None:
         """A proof about exact arithmetic is of no use if JAX computes something else."""
@@ -92,7 +82,7 @@ class Prover:
             elif lead and search.examined >= due:
                 due *= POLISH_GROWTH
                 best.polish(self._moved(best.x, search, lead.x), self.clock.left)
-            self.bound = search.bound(best.cut)
+            self.bound = max(self.bound, search.bound(best.cut))
             self.report(self.bound, self.examined)
         self._note_if_stuck(search, best.cut)
 

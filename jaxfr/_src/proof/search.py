@@ -12,9 +12,7 @@ from jaxfr._src.proof.monotony import downhill
 from jaxfr._src.proof.program import Program, take
 from jaxfr._src.proof.relaxation import Relaxation
 
-BLOCK = (
-    512  # boxes examined at once: enough to share the price of NumPy's calls, and few enough for the cache
-)
+BLOCK = 512  # boxes examined at once: enough to share the price of NumPy's calls
 FEW = 8  # a block that is not even this share of a full one is split again, which costs next to nothing
 LEADS = 32  # how many of a block's lowest boxes are tried for a lower point
 
@@ -40,9 +38,7 @@ class Search:
         n, m = len(lo), len(limits.lo)
         numbers = max(program.size, 2 * (m + n)) * (n + 1)
         self.has_programme = m > 0 and n > 0 and numbers <= BLOCK_NUMBERS
-        self.block = int(
-            np.clip(BLOCK_NUMBERS // (numbers if self.has_programme else program.size), 1, BLOCK)
-        )
+        self.block = max(min(BLOCK_NUMBERS // (numbers if self.has_programme else program.size), BLOCK), 1)
 
     def bound(self, cut: float) -> float:
         """No feasible point is lower, if no step has had a lower cut than this."""
@@ -61,9 +57,7 @@ class Search:
         program, taken = self.program, self.pool.take(self.block, cut)
         self.examined += len(taken.bound)
         table = program.enclose(taken.lo, taken.hi)
-        limits = Interval(
-            np.append(-np.inf, self.limits.lo)[:, None], np.append(cut, self.limits.hi)[:, None]
-        )
+        limits = Interval(np.r_[-np.inf, self.limits.lo][:, None], np.r_[cut, self.limits.hi][:, None])
         natural = take(table, program.outputs.rows)
         alive = program.narrow(table, limits)
         if not alive.any():
@@ -84,10 +78,8 @@ class Search:
         if not kept.any():
             return taken, None
         free = divisible(taken.pick(alive), self.unit).any(0)
-        lowest = boxes._replace(bound=np.where(kept & ~free, bound, np.inf))
-        self.stuck = min(
-            self.stuck, lowest.pick(lowest.bound.argmin(keepdims=True)), key=lambda box: box.bound[0]
-        )
+        if (stuck := boxes.pick(kept & ~free)).bound.min(initial=np.inf) < self.stuck.bound[0]:
+            self.stuck = stuck.pick(stuck.bound.argmin(keepdims=True))
         blame = splitting.blame(relaxation, plane, undecided, value.hi - bound)
         self._split(boxes.pick(kept & free), blame[:, kept & free])
         return taken, self._lead(boxes.pick(kept), points[:, kept])
@@ -104,9 +96,8 @@ class Search:
         which, signs = 1 + np.append(above, below), np.repeat([1.0, -1.0], [len(above), len(below)])[:, None]
         ends = np.append(self.limits.hi[above], self.limits.lo[below])[:, None]
         room = np.fmin(signs * (ends - middle[which]) + reach[which], np.inf)
-        u, found, infeasible = simplex.solve(
-            slopes[0].T, (signs[:, None] * slopes[which]).transpose(2, 0, 1), room.T
-        )
+        rows = (signs[:, None] * slopes[which]).transpose(2, 0, 1)
+        u, found, infeasible = simplex.solve(slopes[0].T, rows, room.T)
         np.add.at(weights, which, signs * found.T)
         weights[0] = ~infeasible
         return weights, centre(x.lo, x.hi) + u.T * np.nan_to_num(x.hi - x.lo, posinf=0.0) / 2

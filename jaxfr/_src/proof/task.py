@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
+from jaxfr._src.problem.box import Box
 from jaxfr._src.problem.constraint import Constraint
 from jaxfr._src.problem.data import as_array, columns, is_table
 from jaxfr._src.problem.layout import Layout
 from jaxfr._src.proof.graph import Graph
 from jaxfr._src.proof.intervals import Interval, down, up
 from jaxfr._src.proof.limits import BLOCK_NUMBERS, Clock, Unprovable
-from jaxfr._src.proof.program import Program
+from jaxfr._src.proof.program import Program, take
 from jaxfr._src.proof.reading import Reader, Varying
 from jaxfr._src.proof.relaxation import Relaxation
 from jaxfr._src.trees import is_key
@@ -30,6 +31,10 @@ class Task(NamedTuple):
     graph: Graph
     outputs: list[int]  # the objective, and then each number of each constraint
     limits: Interval  # of the latter, with any tolerance that the user gave
+    program: Program
+    lower: np.ndarray
+    upper: np.ndarray
+    span: Interval  # of the objective, on the whole box
 
 
 def read(
@@ -37,41 +42,54 @@ def read(
     args: Any,
     constraints: list[Constraint],
     layout: Layout,
-    integer: np.ndarray,
+    box: Box,
     clock: Clock,
 ) -> Task:
     jaxpr = _trace([fun, *(c.fun for c in constraints)], args, layout)
+    if jaxpr.out_avals[0].size != 1 or any(aval.dtype.kind == "c" for aval in jaxpr.out_avals):
+        raise Unprovable("the function does not return one real number")
+    integer = np.zeros(layout.size, bool) if box.integer is None else np.asarray(box.integer)
     graph = Graph(integer.tolist(), clock)
     reader = Reader(graph)
     value, *others = map(reader.nodes, reader.call(jaxpr, [Varying(np.arange(layout.size, dtype=np.int32))]))
     outputs, lo, hi = [value.item()], [], []
     for nodes, c in zip(others, constraints, strict=True):
         slack = 0.0 if c.tolerance is None else c.tolerance
-        nodes, lower, upper = np.broadcast_arrays(nodes, c.lower - slack, c.upper + slack)
+        try:
+            nodes, lower, upper = np.broadcast_arrays(nodes, c.lower - slack, c.upper + slack)
+        except ValueError:
+            raise Unprovable("a constraint does not have the shape of its limits") from None
         outputs += nodes.ravel().tolist()
         lo += lower.ravel().tolist()
         hi += upper.ravel().tolist()
-    return Task(graph, outputs, Interval(np.array(lo), np.array(hi)))
+    program, lower, upper = (
+        Program(graph, outputs),
+        np.asarray(box.lower, float),
+        np.asarray(box.upper, float),
+    )
+    lower, upper = np.where(integer, np.ceil(lower), lower), np.where(integer, np.floor(upper), upper)
+    with np.errstate(all="ignore"):
+        table = program.enclose(lower[program.coordinates, None], upper[program.coordinates, None])
+    span = take(table, (program.outputs.rows[0], 0))
+    return Task(graph, outputs, Interval(np.array(lo), np.array(hi)), program, lower, upper, span)
 
 
 def _trace(functions: list[Callable[..., Any]], args: Any, layout: Layout) -> Any:
     """Trace twice, since a trace would freeze noise from NumPy, or any other state, without a word."""
-    args = jax.tree.map(
-        lambda leaf: columns(leaf) if is_table(leaf) else leaf, args if isinstance(args, tuple) else (args,)
-    )
-    args = jax.tree.map(as_array, args)
+    args = jax.tree.map(lambda leaf: columns(leaf) if is_table(leaf) else leaf, args)
+    given = functions, jax.tree.map(as_array, args if isinstance(args, tuple) else (args,))
 
-    def once(args: Any) -> Any:
+    def once(functions: Any, args: Any) -> Any:
         def outputs(flat: jax.Array) -> list[jax.Array]:
             x = layout.with_held(layout.unflatten(flat))
             return [jnp.asarray(function(x, *args)) for function in functions]
 
         return jax.make_jaxpr(outputs)(jax.ShapeDtypeStruct((layout.size,), layout.dtype))
 
-    on_device = jax.tree.map(lambda leaf: jax.device_put(leaf) if _is_numbers(leaf) else leaf, args)
-    for form in (on_device, args):  # the first can be indexed by x, and the second can be given to NumPy
-        with contextlib.suppress(Exception):  # `minimize` has run it, so it has no bug of its own
-            first, second = once(form), once(form)
+    on_device = jax.tree.map(lambda leaf: jax.device_put(leaf) if _is_numbers(leaf) else leaf, given)
+    for form in (on_device, given):  # the first can be indexed by x, and the second can be given to NumPy
+        with contextlib.suppress(Exception):  # if it has a bug of its own, `minimize` will raise that
+            first, second = once(*form), once(*form)
             break
     else:
         raise Unprovable(UNTRACEABLE)
@@ -113,10 +131,8 @@ def widened(program: Program, limits: Interval, points: list[np.ndarray], dtype:
 
 def _sizes(program: Program, x: np.ndarray) -> np.ndarray:
     """The sum of the sizes of each constraint's terms, each weighted by its effect."""
-    relaxation, outputs = (
-        Relaxation(program, program.enclose(down(x, NEAR), up(x, NEAR))),
-        len(program.outputs.rows),
-    )
+    relaxation = Relaxation(program, program.enclose(down(x, NEAR), up(x, NEAR)))
+    outputs = len(program.outputs.rows)
     groups = np.array_split(np.arange(1, outputs), 1 + outputs * program.size // BLOCK_NUMBERS)
     sizes = [relaxation.plane((np.arange(outputs)[:, None] == some) * 1.0).size for some in groups]
     return np.nan_to_num(np.concatenate(sizes), posinf=0.0)
