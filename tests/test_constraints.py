@@ -280,3 +280,9 @@ def test_the_landscape_shades_what_is_infeasible():
 def test_a_bad_call_names_its_cause(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jaxfr.minimize(jnp.sum, [0, 0.2], [2, 0.8], **options())
+
+
+def test_a_value_that_falls_without_end_under_a_constraint_is_unbounded():
+    ordered = jaxfr.Constraint(lambda x: x[0] - x[1], upper=0)
+    result = jaxfr.minimize(lambda x: -x[0] * x[1], -np.inf, np.inf, x0=[1.0, 1.0], constraints=ordered)
+    assert result.status == jaxfr.Status.UNBOUNDED

@@ -86,7 +86,7 @@ def test_a_search_with_no_budget_widens_and_resumes_exactly(tmp_path):
         rugged(callback=lambda now: seen.append(now.njev) or now.nit == last, **options)
         return np.median(np.diff(seen[-9:]))
 
-    assert gradients_a_round(max_evals=10**6) == memetic.CPU_LANES * memetic.TICKS
+    assert gradients_a_round(max_evals=10**5) == memetic.CPU_LANES * memetic.TICKS
     assert gradients_a_round(checkpoint=tmp_path / "run.npz") == memetic.HOST_LANES * memetic.TICKS
     assert_same(rugged(checkpoint=tmp_path / "run.npz"), rugged())
 
@@ -136,8 +136,7 @@ def test_the_host_is_refused_with_the_reason():
 
     with pytest.raises(ValueError, match="engine='host' cannot be used under jit"):
         jax.jit(solve)()
-    with pytest.raises(ValueError, match="cannot be used under jit, vmap"):
-        jax.vmap(lambda key: solve(key=key))(jnp.arange(2))
+    assert jax.vmap(lambda key: solve(key=key))(jnp.arange(2)).success.all()
     with pytest.raises(ValueError, match="with FletcherReeves"):
         solve(solver=QUICK)
     with pytest.raises(ValueError, match="with a mesh"):

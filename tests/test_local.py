@@ -77,3 +77,14 @@ def test_it_counts_keeps_its_budget_and_resumes(tmp_path):
 )
 def test_other_endings(fun, options, status):
     assert descend(fun, [-1.2, -1], **options).status == jaxfr.Status[status]
+
+
+@pytest.mark.parametrize(
+    ("fun", "lowest"),
+    [(lambda x: jnp.sum(jnp.cos(x)), -2), (lambda x: 10 * abs(x[0] - x[1]) + (x[0] + x[1] - 4) ** 2, 0)],
+    ids=["peak", "kink"],
+)
+def test_it_leaves_a_guess_that_is_no_minimum(fun, lowest):
+    assert jaxfr.minimize(fun, -5, 5, x0=[0.0, 0.0], solver=jaxfr.Local()).fun == pytest.approx(
+        lowest, abs=1e-3
+    )

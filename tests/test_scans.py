@@ -131,13 +131,13 @@ def test_a_period_is_found_under_a_constraint_and_at_a_jump():
 
 def test_a_scan_too_long_to_finish_names_its_parameter(monkeypatch):
     y = two_periods(NIGHTS, 8, 211, 2, 1.5, 5.3, 4, 1) + np.random.default_rng(0).normal(size=120)
-    assert "narrow" not in jaxfr.curve_fit(two_periods, NIGHTS, y, *TWO_PERIODS).message
+    assert "Narrow" not in jaxfr.curve_fit(two_periods, NIGHTS, y, *TWO_PERIODS).message
     monkeypatch.setattr(line, "LONGEST", 256)
     fit = jaxfr.curve_fit(two_periods, NIGHTS, y, [0, 100, 0, 0, 2, 0, -5], TWO_PERIODS[1])
     assert (
         fit.unscanned.tolist() == (np.arange(7) == 4).tolist()
         and "other" in fit.message
-        and "arrow" in fit.message
+        and "Narrow" in fit.message
     )
 
 

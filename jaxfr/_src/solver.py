@@ -41,6 +41,7 @@ class State(NamedTuple):
     confirmations: jax.Array | None = None  # the independent searches that reached the best minimum
     against_wall: jax.Array | None = None  # whether values that are not finite stopped the best descent
     unscanned: jax.Array | None = None  # (n,), from a solver that scans: which scans were too long to finish
+    scanned: jax.Array | None = None  # and how often a scan of every parameter has found nothing lower
 
 
 class Traits:
@@ -48,7 +49,12 @@ class Traits:
 
     portable = False  # whether it is written over `objective.xp`, so that the host can run it in NumPy
     local = False  # whether it only descends from the guess
-    version = 1  # of its private state: a checkpoint of another version begins again from its best point
+    tries_starts = False  # whether it evaluates all of `objective.guesses`, so that the loop need not
+    version = 1  # of its private state
+    # The earlier versions whose fields still mean the same; any that they lack take their first values. From
+    # a checkpoint of another version, the search begins again at its best point.
+    resumes: tuple[int, ...] = ()
+    name: str | None = None  # by which a checkpoint knows it, if not by that of its class
 
     def suited_to(self, objective: Objective) -> Any:
         """The solver to run in its place. It is asked once, before the run."""
@@ -57,6 +63,10 @@ class Traits:
     def width(self, objective: Objective) -> int:
         """How many gradients it takes at once, for which the host compiles fun."""
         return 1
+
+    def adopting(self, state: State, saved: Any) -> State:
+        """Its first state, given the population `(x, values)` of a checkpoint whose state it cannot use."""
+        return state
 
 
 def trait(solver: Any, name: str) -> Any:

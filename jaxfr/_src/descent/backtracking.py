@@ -44,7 +44,7 @@ class Backtracking:
         box, xp, was, fresh = objective.box, objective.xp, lanes.private, lanes.ticks == 0
         points = shared.trial_points(box, lanes.x, was.step, was.log_range)
         tally, values, grads = objective.with_gradients(tally, points)
-        s, grads, _ = shared.in_lane_units(box, lanes.x, points, grads, was.log_range)
+        s, grads, _ = shared.in_lane_units(box, lanes.x, was.step, points, grads, was.log_range)
 
         # Move to the trial point, or stay.
         slope, rise, end_slope = dot(was.grad, s), values - lanes.value, dot(grads, s)

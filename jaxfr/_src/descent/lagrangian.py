@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfr._src.descent.hessians import Hessian, bfgs_update, identity
-from jaxfr._src.descent.lanes import SLOWING, Lanes, Tolerance
+from jaxfr._src.descent.lanes import SLOWING, Lanes, Tolerance, moved
 from jaxfr._src.descent.multipliers import Multipliers
 from jaxfr._src.descent.subproblem import Penalty, Subproblem
 from jaxfr._src.engine.arrays import Array, dot, finite_or, matvec, namespace, norm, select, vecmat
@@ -29,6 +29,7 @@ NEAR, TRUE = 0.03, 0.8  # the end is near once a step this short, this near the 
 TO_BOUND, LANDING = 0.9, 1e-4
 # fun has jumped if a step this short raised it this many times what its slopes allow.
 AT_JUMP, JUMP = 1e-4, 10
+MOST_TURNS = 1e6  # in one step of a coordinate that wraps: no limit at all, but a finite one
 
 
 class _Point(NamedTuple):
@@ -115,14 +116,16 @@ class LagrangianDescent:
 def _room(box: Box, lanes: Lanes) -> tuple[Array, Array]:
     """How far each lane may step down and up, in ranges."""
     down, up = (box.lower - lanes.x) / box.unit, (box.upper - lanes.x) / box.unit
+    if box.wraps:
+        down, up = box.xp.where(box.periodic, -MOST_TURNS, down), box.xp.where(box.periodic, MOST_TURNS, up)
     return (down, up) if lanes.frozen is None else select(lanes.frozen, (0, 0), (down, up))
 
 
 def _trial_points(box: Box, lanes: Lanes) -> Array:
     """A step that takes all the room lands on the bound itself, whatever the rounding."""
     (down, up), step = _room(box, lanes), lanes.private.step
-    x = box.xp.where((step >= up) & (up > 0), box.upper, lanes.x + step * box.scale)
-    return box.rounded(box.clip(box.xp.where((step <= down) & (down < 0), box.lower, x)))
+    x = box.xp.where(box.walled((step >= up) & (up > 0)), box.upper, lanes.x + step * box.scale)
+    return box.rounded(box.clip(box.xp.where(box.walled((step <= down) & (down < 0)), box.lower, x)))
 
 
 def _judged(box: Box, lanes: Lanes, points: Array, found: Linear) -> _Trial:
@@ -137,7 +140,7 @@ def _judged(box: Box, lanes: Lanes, points: Array, found: Linear) -> _Trial:
     jacobian = select(has_value[:, None] | (np.arange(before.shape[1]) > 0), found.jacobian * box.scale, 0)
     fall = xp.where(had_value, (before[:, 0] - value) / was.unit, 0)
     gain, noise = fall - was.penalty(limits).rise(before[:, 1:], limits.values), _noise(box, lanes.x, was)
-    s, lengths, beyond = (points - lanes.x) / box.unit, _lengths(jacobian), excess(limits)
+    s, lengths, beyond = moved(box, lanes.x, was.step, points), _lengths(jacobian), excess(limits)
     away = xp.where(beyond > 0, beyond / lengths[:, 1:], 0).max(-1)
     # No step can take a limit further off than its own length. If one seems to, a slope has vanished.
     lost = away > JUMP * (was.point.away + norm(s))

@@ -52,14 +52,20 @@ def trial_points(box: Box, x: Array, step: Array, log_range: Array | None) -> Ar
     return box.rounded(box.clip(x + move))
 
 
+def moved(box: Box, x: Array, step: Array, points: Array) -> Array:
+    """The move to `points`, in ranges. Where a coordinate wraps, its step may go round many times."""
+    s = (points - x) / box.unit
+    return box.xp.where(box.periodic & (box.scale > 0), step, s) if box.wraps else s
+
+
 def in_lane_units(
-    box: Box, x: Array, points: Array, grads: Array, log_range: Array | None
+    box: Box, x: Array, step: Array, points: Array, grads: Array, log_range: Array | None
 ) -> tuple[Array, Array, Array]:
     """The move that clipping and rounding left, the gradient at its end, and the units there."""
-    xp, move = box.xp, points - x
-    s, unit = move / box.unit, box.scale
+    xp = box.xp
+    s, unit = moved(box, x, step, points), box.scale
     if log_range is not None and possibly(log_range):
-        s = xp.where(log_range != 0, xp.log1p(move / x) / log_range, s)
+        s = xp.where(log_range != 0, xp.log1p((points - x) / x) / log_range, s)
         unit = xp.where(log_range != 0, points * log_range, unit)
     limit = np.finfo(x.dtype).max / (8 * x.shape[1])  # so that sums of differences stay finite
     return s, clip(grads * unit, -limit, limit), unit

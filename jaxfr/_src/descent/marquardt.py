@@ -61,7 +61,7 @@ class LevenbergMarquardt:
         box, xp, was, fresh = objective.box, objective.xp, lanes.private, lanes.ticks == 0
         points = shared.trial_points(box, lanes.x, was.step, was.log_range)
         tally, values, grads, curvatures = objective.with_curvatures(tally, points)
-        s, grads, unit = shared.in_lane_units(box, lanes.x, points, grads, was.log_range)
+        s, grads, unit = shared.in_lane_units(box, lanes.x, was.step, points, grads, was.log_range)
         curvatures = finite_or(unit[..., :, None] * curvatures * unit[..., None, :], 0)
 
         # Move to the trial point, or stay. The damping follows how well the model foretold its value.
@@ -77,7 +77,7 @@ class LevenbergMarquardt:
         damping = xp.where(fresh, was.damping, xp.maximum(damping, np.finfo(x.dtype).eps ** 2))
 
         blocked, length = shared.stuck(box, lanes, x, grad), abs(s).max(-1)
-        step = box.project(x, _damped_step(grad, curvature, damping, ~blocked))
+        step = box.project(x, damped_step(grad, curvature, damping, ~blocked))
         if possibly(uphill := ~(dot(step, grad) < 0)):  # a bound has cut too much of it away
             downhill = xp.where(blocked, 0, -grad)
             step = xp.where(uphill[:, None], FIRST_STEP * (downhill / largest(downhill)[:, None]), step)
@@ -94,7 +94,7 @@ class LevenbergMarquardt:
         return tally, Lanes(x, value, first_value, lanes.ticks + 1, done, walled, lanes.frozen, now)
 
 
-def _damped_step(grad: Array, curvature: Array, damping: Array, free: Array) -> Array:
+def damped_step(grad: Array, curvature: Array, damping: Array, free: Array) -> Array:
     """D lies between Marquardt's diagonal, which lets a parameter that barely matters fly off to a bound,
     and Levenberg's identity, which all but freezes it."""
     xp, size = namespace(grad), largest(diagonal(curvature))[:, None]

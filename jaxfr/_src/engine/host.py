@@ -2,6 +2,7 @@
 
 import functools
 import math
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -17,6 +18,13 @@ from jaxfr._src.trees import PyTree
 COMMON_BLOCK = 8  # every screen, scan and probe takes a multiple of this many points
 CALLED_BLOCK, CALLED_ELEMENTS = 64, 2**17  # points for a NumPy function, unless their arrays are larger
 FORMS = 3  # in which a run compiles fun: its value, its derivatives, and what the result needs at the end
+
+
+class _Compilations(threading.local):
+    count = 0  # by which a time limit can leave them out
+
+
+compilations = _Compilations()
 
 
 def in_blocks(
@@ -50,6 +58,7 @@ def _wholes(model: Model, box: Box, data: Data, key: Any, points: np.ndarray) ->
 @functools.lru_cache(FORMS * CACHED_FUNCTIONS)
 def _compiled(at_point: Callable[..., Any], model: Model) -> Callable[..., Any]:
     def on_block(box: Box, data: Data, key: Any, points: jax.Array) -> PyTree:
+        compilations.count += 1
         return jax.vmap(lambda x: at_point(model, box, data, key, x))(points)
 
     return jax.jit(on_block)

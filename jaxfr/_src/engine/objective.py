@@ -135,9 +135,12 @@ class Objective:
         return self.xp.concatenate(rows if box.starts is None else [*rows, box.starts])
 
     def starts(self, fractions: Array) -> Array:
-        """Starts from (m, n) points of the unit cube. The user's guess replaces the first."""
+        """Starts from (m, n) points of the unit cube. The user's guesses replace the first."""
         points = self.box.at(fractions)
-        return points if self.box.guess is None else put(points, 0, self.box.guess)
+        if self.box.guess is None:
+            return points
+        rows = self.guesses[: len(points)]
+        return put(points, slice(len(rows)), self.xp.where(self.xp.isnan(rows), points[: len(rows)], rows))
 
     def reached_target(self, tally: Tally) -> Array:
         best = feasible_only(tally.fun) if self.constrained else tally.fun

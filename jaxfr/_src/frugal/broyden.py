@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxfr._src.descent import lanes as shared
 from jaxfr._src.descent.lanes import Lanes, Tolerance
-from jaxfr._src.descent.marquardt import EASING, ENDGAME, NOISE, STIFFENING, _damped_step
+from jaxfr._src.descent.marquardt import EASING, ENDGAME, NOISE, STIFFENING, damped_step
 from jaxfr._src.engine.arrays import Array, clip, dot, finite_or, gram, matvec, outer, select, vecmat, when
 from jaxfr._src.engine.objective import Objective
 from jaxfr._src.engine.tally import Tally
@@ -109,11 +109,11 @@ def _aimed(box: Box, lanes: Lanes, refused: Array, unforeseen: Array, enough: Ar
     free = ~shared.stuck(box, lanes, x, grad)
 
     def step_for(damping: Array) -> tuple[Array, Array]:
-        step = finite_or(_damped_step(grad, curvature, damping, free), 0)
+        step = finite_or(damped_step(grad, curvature, damping, free), 0)
         step = _moved(box, x, step / xp.maximum(abs(step).max(-1) / LONGEST, 1)[:, None], was.log_range)[1]
         return step, abs(dot(step, grad + matvec(curvature, step) / 2))
 
-    turn = _damped_step(2 * matvec(weighted, unforeseen), curvature, was.damping, free)
+    turn = damped_step(2 * matvec(weighted, unforeseen), curvature, was.damping, free)
     bends = refused & ~was.bent & (abs(turn).max(-1) < MOST_TURN * abs(was.step).max(-1))
     damping = xp.where(refused & ~bends, xp.maximum(STIFFENING * was.damping, eps**0.75), was.damping)
     step, promised = select(bends, (was.step + turn, was.promised), step_for(damping))
@@ -130,7 +130,7 @@ def _aimed(box: Box, lanes: Lanes, refused: Array, unforeseen: Array, enough: Ar
 def _moved(box: Box, x: Array, step: Array, log_range: Array) -> tuple[Array, Array]:
     """Where a step leads, and what the bounds and rounding leave of it."""
     points = shared.trial_points(box, x, step, log_range)
-    return points, shared.in_lane_units(box, x, points, step, log_range)[0]
+    return points, shared.in_lane_units(box, x, step, points, step, log_range)[0]
 
 
 def _difference(box: Box, x: Array, log_range: Array) -> Array:

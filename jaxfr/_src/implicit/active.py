@@ -45,7 +45,9 @@ def active_set(box: Box, x: Array, linear: Linear) -> Active:
     below, above = limits.upper - limits.values, limits.values - limits.lower
     equality, at_upper = limits.lower == limits.upper, below <= above
     touching = ~equality & (xp.minimum(below, above) <= reach)
-    inside = xp.minimum(x - box.lower, box.upper - x) > np.finfo(x.dtype).eps ** 0.75 * box.scale
+    inside = ~box.walled(
+        xp.minimum(x - box.lower, box.upper - x) <= np.finfo(x.dtype).eps ** 0.75 * box.scale
+    )
     scaled = xp.where(inside & box.continuous, jacobian * box.scale, 0)
     rows, lengths = unit_rows(scaled[1:])
 

@@ -30,6 +30,7 @@ def held_sides(gradient: Callable[[jax.Array], jax.Array], box: Box, x: jax.Arra
     push = -gradient(jnp.where(near_lower, box.lower, jnp.where(near_upper, box.upper, x)))
     upper = (near_upper & (push > 0)) | ((x >= box.upper) & (x > box.lower))
     lower = ~upper & ((near_lower & (push < 0)) | (x <= box.lower))
+    lower, upper = box.walled(lower), box.walled(upper)
     return Sides(lower & box.continuous, upper & box.continuous, ~(lower | upper) & box.continuous)
 
 

@@ -1,12 +1,13 @@
 """The results of a batch, which fill up block by block."""
 
+import functools
 from collections.abc import Container
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxfr._src.mapping.leaves import Leaf, Rows, as_bytes
-from jaxfr._src.mapping.program import Program
+from jaxfr._src.mapping.program import Blockwise
 from jaxfr._src.trees import PyTree
 
 DEBUG_CHECKS = {"jax_debug_nans": np.isnan, "jax_debug_infs": np.isinf}
@@ -15,12 +16,24 @@ DEBUG_CHECKS = {"jax_debug_nans": np.isnan, "jax_debug_infs": np.isinf}
 class Answers:
     """The only memory that grows with the batch. Threads may fill different blocks at once."""
 
-    def __init__(self, program: Program, count: int) -> None:
+    def __init__(self, program: Blockwise, count: int) -> None:
         self.count, self.size = count, program.size
         self.blocks = -(-count // self.size)
-        self.block_bytes = self.size * sum(leaf.nbytes for leaf in program.outputs)
-        self._leaves, self._structure = program.outputs, program.structure
-        self._arrays = [np.empty((count, *leaf.shape), leaf.dtype) for leaf in self._leaves]
+        self._program = program
+        if program.outputs:
+            _ = self._arrays  # before any thread asks for them
+
+    @property
+    def _leaves(self) -> list[Leaf]:
+        return self._program.outputs
+
+    @functools.cached_property
+    def _arrays(self) -> Rows:
+        return [np.empty((self.count, *leaf.shape), leaf.dtype) for leaf in self._leaves]
+
+    @property
+    def block_bytes(self) -> int:
+        return self.size * sum(leaf.nbytes for leaf in self._leaves)
 
     def members(self, block: int) -> int:
         return min(self.size, self.count - block * self.size)
@@ -59,4 +72,4 @@ class Answers:
                 start += view.nbytes
 
     def tree(self) -> PyTree:
-        return self._structure.unflatten(map(Leaf.typed, self._leaves, self._arrays))
+        return self._program.structure.unflatten(map(Leaf.typed, self._leaves, self._arrays))

@@ -11,8 +11,9 @@ from jaxfr._src.mapping.answers import Answers
 from jaxfr._src.mapping.batch import Batch
 from jaxfr._src.mapping.checkpoint import Checkpoint
 from jaxfr._src.mapping.cluster import run_across_processes, together
-from jaxfr._src.mapping.plan import default_block_size, local_devices
-from jaxfr._src.mapping.program import Program, outside_any_mesh
+from jaxfr._src.mapping.eager import program_for
+from jaxfr._src.mapping.plan import local_devices
+from jaxfr._src.mapping.program import outside_any_mesh
 from jaxfr._src.mapping.threads import run_blocks
 from jaxfr._src.run.processes import is_leader
 from jaxfr._src.settings import whole_number
@@ -29,8 +30,8 @@ def map(
 ) -> PyTree:
     """What `jax.vmap(solve)(*batched)` gives, as NumPy arrays, for a batch of any size.
 
-    The members run in blocks of one shape, on every core or every accelerator. It cannot be traced:
-    put `grad` and the like inside `solve`.
+    The members run in blocks of one shape, on every core or every accelerator; or on the host, if
+    they are too few to repay compiling a search. It cannot be traced: put `grad` and the like inside `solve`.
 
     Args:
       solve: a JAX function of one member. Return only what you need, since all of it is kept.
@@ -55,8 +56,8 @@ def map(
         with together(mesh):
             file = None if checkpoint is None else Checkpoint(checkpoint, writes=is_leader(mesh))
             size = file.block_size(size) if file else size
-            program = Program(solve, batch, size or default_block_size(batch, devices), devices)
-            answers = Answers(program, batch.count)
+            program = program_for(solve, batch, size, devices, on_mesh=mesh is not None)
+            answers = Answers(program.traced if file else program, batch.count)
             done = file.resume(program, batch, answers) if file else set()
         blocks = [block for block in range(answers.blocks) if block not in done]
         listeners = []

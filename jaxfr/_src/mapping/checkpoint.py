@@ -15,13 +15,11 @@ from jaxfr._src.mapping import journal
 from jaxfr._src.mapping.answers import Answers
 from jaxfr._src.mapping.batch import Batch
 from jaxfr._src.mapping.leaves import Leaf, Rows
-from jaxfr._src.mapping.program import Program
+from jaxfr._src.mapping.program import Blockwise, Program
 from jaxfr._src.mapping.threads import run_blocks
 
 # The fields of a Result that the first release lacked. NaN or zero says that nothing is known.
-ADDED_FIELDS = re.compile(
-    r"\.(cause|differences|unscanned|aic|bic|rivals|pvalue|remarks|slopeless|scanned|fun_stderr)\b"
-)
+ADDED_FIELDS = re.compile(r"\.(cause|differences|unscanned|aic|bic|rivals|remarks|scanned|fun_stderr)\b")
 PATH_OF_SEARCH = re.compile(r"\.(population|history|minima)")  # the fields that a new solver changes
 LEAST_AGREEING = 0.9  # of a block's members: a new solver may take a few to other minima
 
@@ -44,9 +42,9 @@ class Checkpoint:
             self._refuse(f"block_size, which was {self._saved['block_size']}")
         return self._saved["block_size"]
 
-    def resume(self, program: Program, batch: Batch, answers: Answers) -> set[int]:
+    def resume(self, program: Blockwise, batch: Batch, answers: Answers) -> set[int]:
         """Put the saved blocks into `answers`, and return their numbers."""
-        self._header = _describe(program, batch)
+        self._header = _describe(program.traced, batch)
         if (saved := self._saved) is None:
             return set()
 
@@ -66,7 +64,7 @@ class Checkpoint:
             if block < answers.blocks:
                 answers.unpack(block, packed, absent)
                 done.add(block)
-        if done and (program.calls_back or differs("function")):
+        if done and (program.traced.calls_back or differs("function")):
             self._probe(program, batch, answers, min(done), upgraded)
         if absent or (not done and differs("function")):
             self._saved = None  # its header does not describe the records to come
@@ -83,7 +81,7 @@ class Checkpoint:
         with journal.appending(self._path, answers.block_bytes) as append:
             yield lambda block: append(block, answers.pack(block))
 
-    def _probe(self, program: Program, batch: Batch, answers: Answers, block: int, upgraded: bool) -> None:
+    def _probe(self, program: Blockwise, batch: Batch, answers: Answers, block: int, upgraded: bool) -> None:
         """Where the code cannot tell whether the function is the same, a saved block's values decide."""
         saved = [view.copy() for view in answers.rows(block)]
         run_blocks(program, batch, answers, [block])

@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 from jaxfr._src.mapping.answers import Answers
 from jaxfr._src.mapping.batch import Batch
 from jaxfr._src.mapping.plan import thread_count
-from jaxfr._src.mapping.program import Program
+from jaxfr._src.mapping.program import Blockwise
 from jaxfr._src.mapping.threads import run_blocks
 from jaxfr._src.run.processes import from_everyone
 
@@ -32,7 +32,7 @@ def together(mesh: Mesh | None) -> Iterator[None]:
 
 def run_across_processes(
     mesh: Mesh,
-    program: Program,
+    program: Blockwise,
     batch: Batch,
     answers: Answers,
     blocks: Sequence[int],

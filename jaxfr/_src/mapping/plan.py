@@ -14,6 +14,16 @@ from jaxfr._src.mapping.batch import Batch
 CPU_BLOCK_SIZES = (1, 16, 256)
 ACCELERATOR_BLOCK_SIZES = (16, 256, 4096)
 LEAST_BLOCKS = 16  # so that costly members reach many cores, and padding is at most a sixteenth of the work
+# The host pays for each step of a block, however few its members. Beyond so many blocks, XLA repays its wait.
+HOST_BLOCK_SIZE, MOST_HOST_BLOCKS = 1024, 20
+
+
+def host_block_size(batch: Batch, asked: int | None, devices: Sequence[Any]) -> int | None:
+    """The size of equal blocks for the host, or None if the batch is not for it."""
+    if not batch.count or devices[0].platform != "cpu":
+        return None
+    blocks = -(-batch.count // (asked or min(HOST_BLOCK_SIZE, batch.most_rows)))
+    return None if blocks > MOST_HOST_BLOCKS else asked or -(-batch.count // blocks)
 
 
 def default_block_size(batch: Batch, devices: Sequence[Any]) -> int:

@@ -26,7 +26,37 @@ _cache: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
 _caching = threading.Lock()
 
 
-class Program:
+class Blockwise:
+    """`vmap(solve)`, from the rows of a block to those of its outputs."""
+
+    threaded = True  # whether several threads gain by calling it
+
+    def __init__(self, solve: Callable[..., PyTree], batch: Batch, size: int, devices: Sequence[Any]) -> None:
+        self.solve, self.batch, self.size, self.devices = solve, batch, size, tuple(devices)
+        self.outputs: list[Leaf] = []
+        self.structure: Any = None
+
+    def block(self, shared: Any, rows: Rows) -> list[jax.Array]:
+        members = self.batch.structure.unflatten(map(Leaf.typed, self.batch.leaves, rows))
+        answer = jax.vmap(lambda member: self.solve(*shared, *member))(members)
+        pairs, self.structure = jax.tree.flatten_with_path(answer)
+        found = [(jax.tree_util.keystr(path), *untyped(leaf)) for path, leaf in pairs]
+        self.outputs = [Leaf(name, a.shape[1:], a.dtype, key_impl) for name, a, key_impl in found]
+        return [array for _, array, _ in found]
+
+    @property
+    def traced(self) -> "Program":
+        """What a checkpoint knows the function by."""
+        raise NotImplementedError
+
+    def compile(self) -> None:
+        """This must come before a call."""
+
+    def __call__(self, rows: Rows) -> list[Any]:
+        raise NotImplementedError
+
+
+class Program(Blockwise):
     """Traces `solve` afresh, so that it is never stale, and compiles only code that is new.
 
     The arrays that `solve` closes over become arguments, so new values in them are not new code.
@@ -36,19 +66,8 @@ class Program:
     def __init__(
         self, solve: Callable[..., PyTree], batch: Batch, size: int, devices: Sequence[Any], shared: Any = ()
     ) -> None:
-        self.size, self.devices = size, tuple(devices)
-        self.outputs: list[Leaf] = []
-        self.structure: Any = None
-
-        def block(shared: Any, rows: Rows) -> list[jax.Array]:
-            members = batch.structure.unflatten(map(Leaf.typed, batch.leaves, rows))
-            answer = jax.vmap(lambda member: solve(*shared, *member))(members)
-            pairs, self.structure = jax.tree.flatten_with_path(answer)
-            found = [(jax.tree_util.keystr(path), *untyped(leaf)) for path, leaf in pairs]
-            self.outputs = [Leaf(name, a.shape[1:], a.dtype, key_impl) for name, a, key_impl in found]
-            return [array for _, array, _ in found]
-
-        blocks, self._whole, split = _spread(block, self.devices)
+        super().__init__(solve, batch, size, devices)
+        blocks, self._whole, split = _spread(self.block, self.devices)
         shapes = [((size * len(devices), *leaf.shape), leaf.dtype) for leaf in batch.leaves]
         rows = [jax.ShapeDtypeStruct(shape, dtype) for shape, dtype in shapes]
         traced = jax.make_jaxpr(blocks)(shared, rows)
@@ -73,6 +92,10 @@ class Program:
         fixed = self._closed_over, self._shared, self._ballast
         self._lower = lambda: jax.jit(flat).lower(fixed, placed)
 
+    @property
+    def traced(self) -> "Program":
+        return self
+
     def share(self, shared: Any) -> None:
         self._shared = jax.device_put(jax.tree.leaves(shared), self._whole)
 
@@ -80,7 +103,7 @@ class Program:
         return self._code.digest(self._closed_over, self._shared)
 
     def compile(self) -> None:
-        """Find the compiled program or make it. This must come before a call."""
+        """Find the compiled program or make it."""
         if self._compiled is not None:
             return
         key = self._code.code, self.devices, self._x64

@@ -13,7 +13,7 @@ import numpy as np
 from jaxfr._src.mapping.answers import DEBUG_CHECKS, Answers
 from jaxfr._src.mapping.batch import Batch
 from jaxfr._src.mapping.plan import thread_count
-from jaxfr._src.mapping.program import Program
+from jaxfr._src.mapping.program import Blockwise
 
 WAKE_SECONDS = 0.1  # a signal that reaches another thread does not end a wait, so waits are short
 GRACE_SECONDS = 0.5  # how long an interrupted run waits for the blocks in hand
@@ -24,7 +24,7 @@ POLL_SECONDS = SHORT_SECONDS / 50  # adds 1% to such a call, on average
 
 
 def run_blocks(
-    program: Program,
+    program: Blockwise,
     batch: Batch,
     answers: Answers,
     blocks: Sequence[int],
@@ -35,6 +35,12 @@ def run_blocks(
         return
     program.compile()
     checks = [name for name in DEBUG_CHECKS if getattr(jax.config, name)]  # as the calling thread has them
+    if not program.threaded:
+        for block in blocks:
+            answers.put(block, list(map(np.asarray, program(batch.read([block], program.size)))))
+            answers.check(block, checks)
+            finished(block)
+        return
     width = len(program.devices)
     starts = range(0, len(blocks), width)
     waiting, taking, stop = iter(starts), threading.Lock(), threading.Event()
@@ -64,7 +70,8 @@ def run_blocks(
     # which is right only for a program that calls back into Python.
     count = min(thread_count(program.devices), len(starts))
     threads = [
-        threading.Thread(target=work, name="jaxfr.map", daemon=not program.calls_back) for _ in range(count)
+        threading.Thread(target=work, name="jaxfr.map", daemon=not program.traced.calls_back)
+        for _ in range(count)
     ]
     try:
         for thread in threads:

@@ -2,20 +2,24 @@
 
 import dataclasses
 import functools
+from typing import Any
 
 import numpy as np
 
-from jaxfr._src.descent.choice import DIRECTIONS, SMALL
+from jaxfr._src.descent.choice import DIRECTIONS, SMALL, takes_jacobians
 from jaxfr._src.engine.arrays import Array, namespace, take, when
 from jaxfr._src.engine.keys import key_words
 from jaxfr._src.engine.objective import Objective
-from jaxfr._src.memetic import fresh, probes, stop
+from jaxfr._src.engine.tally import Tally
+from jaxfr._src.frugal.choice import for_budget
+from jaxfr._src.memetic import fresh, probes
 from jaxfr._src.memetic.heredity import Heredity, inherit, propose
 from jaxfr._src.memetic.moves import moves_for
 from jaxfr._src.memetic.population import GROWTH, first_size
-from jaxfr._src.scan import solver as scan
+from jaxfr._src.scan.solver import Scanning
 from jaxfr._src.search.minima import Points
 from jaxfr._src.search.rounds import Rounds, Search
+from jaxfr._src.search.stop import VAIN_STARTS, Standard, certainty
 from jaxfr._src.settings import Settings, traced
 from jaxfr._src.solver import State, written_by
 
@@ -23,9 +27,13 @@ TICKS = 10  # in a round. The first rounds have 1, 2, 4 and 8, so that a tiny bu
 CPU_LANES, CPU_LANES_LARGE = 8, 4  # enough to hide the cost of launching a kernel, for small and large n
 WIDE_LANES, WIDE_NUMBERS = 256, 2**20  # on a GPU or TPU: the most lanes, and the most lanes × n
 # NumPy pays for each call, not each lane. A search that is still breeding after this many rounds ends far
-# sooner in more lanes, up to the n at which arrays begin to cost. It finds less within a budget, so only a
-# search with none is widened.
-HOST_LANES, WIDEN_AFTER, WIDEN_UP_TO = 64, 48, 256
+# sooner in more lanes, up to the n at which arrays begin to cost. It finds less within a budget, so any
+# that it has must be this many times what it has spent.
+HOST_LANES, WIDEN_AFTER, WIDEN_UP_TO, VAST = 64, 48, 256, 32
+FEWEST_HITS, HITS_LARGE = 6, 16  # one for each coordinate between these: more would not find a small basin
+# Stalled populations that end a run if they agree with its best. At small n, two can fall for one decoy.
+AGREEING_SMALL, AGREEING_LARGE = 3, 2
+DISSENTING = 12  # and if they only find nothing lower
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,6 +56,7 @@ class Memetic(Settings):
     direction: str = "quasi-newton"
     tolerance: float = traced(0.0)
     keep: int = 8
+    version, resumes = 2, (1,)
 
     @property
     def portable(self) -> bool:
@@ -61,11 +70,20 @@ class Memetic(Settings):
         if self.lanes is not None:
             self._check_size("lanes")
 
+    def suited_to(self, objective: Objective) -> Any:
+        """A fit is scanned and not bred, unless it has integers, which moves can trade against each other."""
+        if frugal := for_budget(self, objective):
+            return frugal
+        if not (self.portable and objective.box.integer is None and takes_jacobians(objective)):
+            return self
+        lanes = self.width(objective)
+        return Scanning(
+            self.patience, self.tolerance, lanes, self.direction, self.keep, GROWTH * first_size(lanes)
+        )
+
     def evals(self, objective: Objective, state: State | None) -> int | Array:
         if state is None:
             return self.width(objective) * objective.evals_per_gradient
-        if scan.suits(objective):
-            return self._scanning(objective).evals(state)
         search, heredity = state.private
         descending = _ticks(heredity) * (len(search.job) * objective.evals_per_gradient)
         probing = probes.evals(objective, heredity.probe_due(search, self._allowed(objective)))
@@ -74,14 +92,10 @@ class Memetic(Settings):
     def init(self, objective: Objective, key: Array) -> State:
         rounds, lanes = Rounds(objective, self.direction), self.width(objective)
         population = Points.empty(GROWTH * first_size(lanes), objective.box.lower)
-        if scan.suits(objective):
-            return self._scanning(objective).init(lanes, self.keep, population)
         search, heredity = rounds.begin(lanes, self.keep), Heredity.begin(objective, lanes)
         return rounds.state(objective.new_tally(), search, population, (search, heredity), enough=False)
 
     def step(self, objective: Objective, state: State, key: Array) -> State:
-        if scan.suits(objective):
-            return self._scanning(objective).step(state, key_words(key))
         search, heredity = state.private
         objective, key = self._in_blocks(objective, search), key_words(key)
         rounds = Rounds(objective, self.direction, self.tolerance)
@@ -106,9 +120,12 @@ class Memetic(Settings):
             (heredity, search, _led_by(search.minima, population)),
         )
 
-        enough = stop.weight(objective, search, heredity) >= self.patience
+        enough = (
+            certainty(objective, search, _standard(objective.n), _stalls(objective, heredity))
+            >= self.patience
+        )
         heredity = heredity.after_round(search)
-        if self._widens(objective, search, heredity):
+        if self._widens(objective, tally, search, heredity):
             search, heredity = rounds.widened(search, HOST_LANES), heredity.widened(HOST_LANES)
         state = rounds.state(tally, search, population, (search, heredity), enough)
         return state._replace(confirmations=objective.xp.maximum(search.evidence.hits, 1) + heredity.agreeing)
@@ -122,36 +139,39 @@ class Memetic(Settings):
             lanes = CPU_LANES if objective.n <= SMALL else CPU_LANES_LARGE
         return -(-lanes // objective.devices) * objective.devices
 
-    def _scanning(self, objective: Objective) -> scan.Scanning:
-        objective = dataclasses.replace(objective, block=self.width(objective))
-        return scan.Scanning(Rounds(objective, self.direction, self.tolerance), self.patience)
-
     def _in_blocks(self, objective: Objective, search: Search) -> Objective:
         """The host compiles fun again for a widened search, unless the result's end will need that form."""
         spare = not objective.constrained and not objective.model.is_fit
         return dataclasses.replace(objective, block=len(search.job) if spare else self.width(objective))
 
-    def _widens(self, objective: Objective, search: Search, heredity: Heredity) -> bool:
-        cheap = (
-            objective.plain
-            and objective.budget is None
-            and not objective.model.on_host
-            and objective.n <= WIDEN_UP_TO
-        )
+    def _widens(self, objective: Objective, tally: Tally, search: Search, heredity: Heredity) -> bool:
+        cheap = objective.plain and not objective.model.on_host and objective.n <= WIDEN_UP_TO
         narrow = self.lanes is None and len(search.job) < HOST_LANES
-        return cheap and narrow and heredity.round >= WIDEN_AFTER and not heredity.opening
+        if not (cheap and narrow and heredity.round >= WIDEN_AFTER and not heredity.opening):
+            return False
+        return objective.budget is None or objective.budget > VAST * int(tally.nfev)
+
+    def adopting(self, state: State, saved: Points) -> State:
+        """A first state with the best members of a saved population, from which it breeds at once."""
+        (search, heredity), best = state.private, take(saved, saved.value.argsort(stable=True))
+        x, values = _led_by(best, Points(state.population, state.values))
+        private = search, heredity._replace(opening=heredity.opening & False)
+        return state._replace(population=x, values=values, private=private)
 
     def _allowed(self, objective: Objective) -> Array:
         """Which moves, and then which probes, are in use. The ablation overrides it."""
         return np.ones(len(moves_for(objective)) + len(probes.PROBES), bool)
 
 
-def with_population(state: State, saved: Points) -> State:
-    """A first state with the best members of a saved population. If it breeds, it does so at once."""
-    search, rest = state.private
-    x, values = _led_by(take(saved, saved.value.argsort(stable=True)), Points(state.population, state.values))
-    rest = rest._replace(opening=rest.opening & False) if isinstance(rest, Heredity) else rest
-    return state._replace(population=x, values=values, private=(search, rest))
+def _standard(n: int) -> Standard:
+    """More coordinates hide more basins. Beyond a few, breeding finds what fresh starts never would."""
+    return Standard(min(max(n, FEWEST_HITS), HITS_LARGE), vain_starts=VAIN_STARTS * max(n * n // 4, 1))
+
+
+def _stalls(objective: Objective, heredity: Heredity) -> Array:
+    """The certainty that the stalled populations give."""
+    worth = DISSENTING // (AGREEING_SMALL if objective.n <= SMALL else AGREEING_LARGE)
+    return (worth * heredity.agreeing + heredity.dissenting).astype(objective.dtype) / DISSENTING
 
 
 def _ticks(heredity: Heredity) -> Array:

@@ -12,6 +12,7 @@ import numpy as np
 from jaxfr._src.engine.arrays import Array, clip, namespace, possibly
 from jaxfr._src.problem.layout import Layout, broadcast, in_float64, is_coordinate
 from jaxfr._src.problem.precision import is_coarse, warn_of_float32
+from jaxfr._src.problem.starts import as_arrays, flat_rows, one_row
 from jaxfr._src.problem.units import unit_of
 from jaxfr._src.trees import PyTree, is_traced, structure_of
 
@@ -37,6 +38,23 @@ class Box(NamedTuple):
     def continuous(self) -> Any:
         return np.True_ if self.integer is None else ~self.integer
 
+    @property
+    def wraps(self) -> bool:
+        return self.periodic is not None and possibly(self.periodic)
+
+    @property
+    def _period(self) -> Array:
+        return self.xp.where(self.upper > self.lower, self.upper - self.lower, 1)
+
+    def walled(self, mask: Array) -> Array:
+        """The mask, but false for the coordinates that wrap, whose bounds are no walls."""
+        return mask & ~self.periodic if self.wraps else mask
+
+    @property
+    def guesses_in_starts(self) -> Array:
+        """How many rows of `starts` count. In a closed box they come first."""
+        return (~self.xp.isnan(self.starts[:, 0])).sum(dtype=np.int32)
+
     def rounded(self, x: Array) -> Array:
         return x if self.integer is None else self.xp.where(self.integer, self.xp.round(x), x)
 
@@ -48,8 +66,11 @@ class Box(NamedTuple):
         return lower + fraction * (upper - lower)
 
     def clip(self, x: Array) -> Array:
-        """The nearest point of the box. A NaN coordinate goes to the lower bound."""
+        """The nearest point of the box, or the same point where it wraps. NaN goes to the lower bound."""
         xp = self.xp
+        if self.wraps:
+            outside = self.periodic & ((x < self.lower) | (x > self.upper))
+            x = xp.where(outside, x - self._period * xp.floor((x - self.lower) / self._period), x)
         return xp.minimum(xp.where(x >= self.lower, x, self.lower), self.upper)
 
     def region(self, growth: Array | float = 1.0) -> tuple[Array, Array]:
@@ -85,45 +106,46 @@ class Box(NamedTuple):
         """log(upper / lower) for each coordinate that keeps its sign over decades, else 0."""
         xp, (lower, upper) = self.xp, self.region()
         logs = xp.log(abs(upper)) - xp.log(abs(lower))
-        return xp.where(((lower > 0) | (upper < 0)) & (abs(logs) > math.log(DECADES)), logs, 0)
+        return xp.where(self.walled((lower > 0) | (upper < 0)) & (abs(logs) > math.log(DECADES)), logs, 0)
 
     def apart(self, a: Array, b: Array) -> Array:
         """a − b, by the shorter way round where a coordinate wraps."""
-        if self.periodic is None or not possibly(self.periodic):
+        if not self.wraps:
             return a - b
-        return a - b - self.xp.where(self.periodic, self.unit * self.xp.round((a - b) / self.unit), 0)
+        return a - b - self.xp.where(self.periodic, self._period * self.xp.round((a - b) / self._period), 0)
 
     def distance(self, a: Array, b: Array) -> Array:
         """The largest difference between points, as a share of its coordinate's range."""
-        return (abs(a - b) / self.unit).max(-1)
+        return (abs(self.apart(a, b)) / self.unit).max(-1)
 
     def same_place(self, a: Array, b: Array) -> Array:
         """Whether points coincide. In a range of one sign, two small numbers can still be far apart."""
         xp, unit = self.xp, self.scale
-        if possibly(one_sign := (self.lower >= 0) | (self.upper <= 0)):
+        if possibly(one_sign := self.walled((self.lower >= 0) | (self.upper <= 0))):
             by_size = 10 * xp.maximum(abs(a), abs(b)) + xp.where(one_sign, SAME_PLACE * unit, unit)
             unit = xp.minimum(unit, by_size)
         if self.integer is not None:
             unit = xp.where(self.integer, 0, unit)
-        return (abs(a - b) <= SAME_PLACE * unit).all(-1)
+        return (abs(self.apart(a, b)) <= SAME_PLACE * unit).all(-1)
 
     def touches(self, x: Array) -> Array:
         """Which coordinates lie on a bound, of those that are not held."""
-        return ((x <= self.lower) | (x >= self.upper)) & (self.scale > 0)
+        return self.walled(((x <= self.lower) | (x >= self.upper)) & (self.scale > 0))
 
     def blocked(self, x: Array, direction: Array) -> Array:
         """Which components of `direction` push into a bound that x touches."""
-        return ((x <= self.lower) & (direction < 0)) | ((x >= self.upper) & (direction > 0))
+        return self.walled(((x <= self.lower) & (direction < 0)) | ((x >= self.upper) & (direction > 0)))
 
     def project(self, x: Array, direction: Array) -> Array:
         return self.xp.where(self.blocked(x, direction), 0, direction)
 
-    def ran_away(self, x: Array) -> Array:
-        """Whether x reached the far wall that stands in for an open side."""
-        return (abs(x) == _far(x.dtype)).any() & (self.guess is not None)
+    def ran_away(self, x: Array, value: Array) -> Array:
+        """Whether x reached the far wall that stands in for an open side, or its value all but overflowed."""
+        far, is_open = _far(x.dtype), self.xp.isinf(self.upper - self.lower).any()
+        return ((abs(x) == far).any() | (is_open & (value <= -far))) & (self.guess is not None)
 
     def is_valid(self) -> Array:
-        return ~self.xp.stack(list(_faults(self.xp, *self[:4]).values())).any()
+        return ~self.xp.stack(list(_faults(self.xp, *self[:5]).values())).any()
 
     def with_scale(self, scale: Array) -> "Box":
         """The same bounds, in which a descent measures its steps in other units than the ranges."""
@@ -139,8 +161,11 @@ class Box(NamedTuple):
         if guess is not None:
             far = _far(lower.dtype)
             lower, upper = xp.where(lower == -np.inf, -far, lower), xp.where(upper == np.inf, far, upper)
-            guess = self.rounded(Box(lower, upper, None).clip(guess))
-        box = Box(lower, upper, guess, integer, periodic, starts)
+        box = Box(lower, upper, None, integer, None if periodic is None else periodic & (lower < upper))
+        if starts is not None:
+            starts = starts[xp.isnan(starts[:, 0]).argsort(stable=True)]
+            starts = xp.where(xp.isnan(starts), np.nan, box.rounded(box.clip(starts)))
+        box = box._replace(guess=None if guess is None else box.rounded(box.clip(guess)), starts=starts)
         return box if xp is jnp else _OnHost(*box).remembering()
 
 
@@ -167,7 +192,7 @@ def _far(dtype: Any) -> Any:
     return np.finfo(dtype).max / 1024
 
 
-def _faults(xp: Any, lower: Any, upper: Any, guess: Any, integer: Any) -> dict[str, Any]:
+def _faults(xp: Any, lower: Any, upper: Any, guess: Any, integer: Any, periodic: Any) -> dict[str, Any]:
     """Each way for a box to be bad, as a message and the coordinates to which it applies."""
     finite = xp.isfinite(lower) & xp.isfinite(upper)
     faults = {
@@ -182,6 +207,10 @@ def _faults(xp: Any, lower: Any, upper: Any, guess: Any, integer: Any) -> dict[s
         faults["No integer lies between the bounds at {}. Widen them, or make it continuous."] = integer & (
             xp.ceil(lower) > xp.floor(upper)
         )
+    if periodic is not None:
+        faults["A periodic coordinate needs finite bounds, one period apart, at {}."] = periodic & ~finite
+    if periodic is not None and integer is not None:
+        faults["An integer cannot be periodic, at {}. Take it out of one of the masks."] = periodic & integer
     if guess is None:
         return {**faults, "A bound is infinite at {}. Pass x0, or give a finite bound.": ~finite}
     unusable = ~xp.isfinite(xp.minimum(xp.maximum(guess, lower), upper))
@@ -202,24 +231,48 @@ def make_box(
             "upper is missing: call minimize(fun, lower, upper). For SciPy's list of (low, high) pairs, "
             "write lower, upper = zip(*bounds)."
         )
-    mask = jax.tree.map(_as_flags, integrality)
-    fingerprint = _fingerprint((lower, upper, x0, mask))
+    masks = {"integrality": integrality, "periodic": periodic}
+    optional = {name: jax.tree.map(functools.partial(_as_flags, name), mask) for name, mask in masks.items()}
+    starts = None if starts is None else as_arrays(starts)
+    optional |= {"x0": x0, "starts": None if starts is None else one_row(starts)}
+    fingerprint = _fingerprint((lower, upper, optional))
     slot = [] if fingerprint is None else _slot(fingerprint)
     if not slot:
-        slot.append(_checked_box(lower, upper, x0, mask))
+        slot.append(_checked_box(lower, upper, optional))
     layout, box, unresolved = slot[0]
     if unresolved:
         warn_of_float32(unresolved)
-    return layout, box
+    return layout, box if starts is None else _with_starts(box, flat_rows(starts, layout), x0 is not None)
 
 
-def _as_flags(leaf: Any) -> Any:
+def _with_starts(box: Box, rows: Array, has_guess: bool) -> Box:
+    """With no x0, the first row that counts takes its place."""
+    xp = jnp if is_traced((box, rows)) else np
+    if xp is np:
+        rows = rows[~np.isnan(rows[:, 0])]
+    if not len(rows) and not has_guess and (xp is jnp or np.isfinite(box[:2]).all()):
+        return box._replace(guess=None)
+    if not len(rows) and not has_guess:
+        raise ValueError(
+            "A bound is infinite, and starts has no row without NaN. Pass x0, or give a finite bound."
+        )
+    if not has_guess:
+        first = xp.arange(len(rows)) == xp.isnan(rows[:, 0]).argmin()
+        guess = xp.where(first[:, None] & ~xp.isnan(rows), rows, 0).sum(0)
+        box, rows = (
+            box._replace(guess=guess),
+            rows[1:] if xp is np else xp.where(first[:, None], np.nan, rows),
+        )
+    return box._replace(starts=rows if len(rows) else None)
+
+
+def _as_flags(name: str, leaf: Any) -> Any:
     """A mask's leaf as integers, which broadcast as a bound does and have no say in the dtype."""
     if is_traced(leaf):
         return leaf.astype(np.int32)
     flags = np.asarray(leaf)
     if flags.dtype.kind not in "biuf" or not np.isin(flags, (0, 1)).all():
-        raise ValueError(f"integrality must be a mask of True and False, and not of indices; got {leaf!r}.")
+        raise ValueError(f"{name} must be a mask of True and False, and not of indices; got {leaf!r}.")
     return flags.astype(np.int32)[()]
 
 
@@ -247,22 +300,23 @@ def _slot(fingerprint: Hashable) -> list[tuple[Layout, Box, str | None]]:
     return []
 
 
-def _checked_box(lower: PyTree, upper: PyTree, x0: PyTree, mask: PyTree) -> tuple[Layout, Box, str | None]:
+def _checked_box(lower: PyTree, upper: PyTree, optional: dict[str, PyTree]) -> tuple[Layout, Box, str | None]:
     """The layout, the box, and the first pair of bounds that is too narrow for float32, in words."""
-    optional = {name: tree for name, tree in {"x0": x0, "integrality": mask}.items() if tree is not None}
+    optional = {name: tree for name, tree in optional.items() if tree is not None}
     layout, flat, leaves = broadcast(lower=lower, upper=upper, **optional)
     integer = flat.get("integrality", 0) != 0
     box = Box(
         flat["lower"],
         flat["upper"],
-        flat.get("x0"),
+        flat.get("x0", flat.get("starts")),
         integer if is_traced(integer) or np.any(integer) else None,
+        flat["periodic"] != 0 if "periodic" in flat else None,
     )
     if not is_traced(box._replace(guess=None)):
         # A traced guess is checked in the program; any finite number can stand in for it here.
         guess = np.zeros_like(box.lower) if is_traced(box.guess) else box.guess
         with np.errstate(all="ignore"):
-            faults = _faults(np, box.lower, box.upper, guess, box.integer)
+            faults = _faults(np, box.lower, box.upper, guess, box.integer, box.periodic)
         for message, bad in faults.items():
             if bad.any():
                 i = int(bad.argmax())

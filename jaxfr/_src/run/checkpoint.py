@@ -2,7 +2,6 @@
 
 import os
 import time
-import warnings
 from typing import Any
 
 import jax
@@ -12,9 +11,9 @@ from jaxfr._src.engine.arrays import namespace
 from jaxfr._src.engine.tally import Tally
 from jaxfr._src.io import storage
 from jaxfr._src.io.result import Result
-from jaxfr._src.memetic.solver import Memetic, with_population
 from jaxfr._src.problem.feasibility import Standing
 from jaxfr._src.problem.layout import as_rows, flat_numbers
+from jaxfr._src.problem.precision import warn
 from jaxfr._src.run.identity import PLAIN, describe, gives_values
 from jaxfr._src.run.loop import Call, Inputs, Loop, Run
 from jaxfr._src.run.processes import from_everyone, is_leader, on_every_device
@@ -115,34 +114,36 @@ class Checkpoint:
 
         # With the same settings, the lanes may still differ: the device and the engine choose their number.
         any_width = self._notes["sizes"] is not None and notes.get("sizes") == self._notes["sizes"]
-        state = _restored(_private(fresh), private["state"], any_width)
+        (name, version), (saved_name, saved_version) = self._notes["solver"], notes["solver"]
+        earlier = saved_version in trait(self._loop.solver(self._inputs), "resumes")
+        state = _restored(_private(fresh), private["state"], any_width, earlier)
         if (
             state is None
-            or notes["solver"] != self._notes["solver"]
+            or saved_name != name
+            or not (earlier or saved_version == version)
             or not (any_width or values.shape == fresh.state.values.shape)
         ):
-            warnings.warn(
-                f"{self._path} was written by {notes['solver'][0]} with other sizes or another state. "
-                "The search starts again from its best point, and keeps its counts and history.",
-                stacklevel=6,
+            warn(
+                f"{self._path} was written by {saved_name} with other sizes or another state. "
+                "The search starts again from its best point, and keeps its counts and history."
             )
             state = self._begun_again(xp, *jax.tree.map(xp.asarray, (tally, Points(population, values))))
         else:
             state = state._replace(tally=tally, population=population, values=values)
             if notes["rates"] != self._notes["rates"]:  # its stopping test has to be met anew
                 state = state._replace(status=np.int32(Status.RUNNING))
-        run = Run(state, result.nit, result.history, private["kept"], private["draw"])
+        run = Run(state, result.nit, result.history, private["kept"], private["draw"], fresh.periodic)
         return on_every_device(self._loop.mesh, jax.tree.map(xp.asarray, run))
 
     def _begun_again(self, xp: Any, tally: Tally, saved: Points) -> State:
-        """A fresh state whose guess is the best point. The default solver takes the population too."""
+        """A fresh state whose guess is the best point. The solver may take the population too."""
 
         def begin(inputs: Inputs, tally: Tally, saved: Points) -> State:
             state = self._loop.bound(Call.start)(
                 inputs._replace(box=inputs.box._replace(guess=tally.x))
             ).state
             state = state._replace(tally=tally.merge(jax.tree.map(lambda leaf: leaf[None], state.tally)))
-            return with_population(state, saved) if isinstance(self._loop.solver(inputs), Memetic) else state
+            return trait(self._loop.solver(inputs), "adopting")(state, saved)
 
         with np.errstate(all="ignore"):
             return (begin if xp is np else jax.jit(begin))(self._inputs, tally, saved)
@@ -178,11 +179,13 @@ def _by_name(tree: PyTree) -> dict[str, Any]:
     return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
 
 
-def _restored(fresh: PyTree, saved: dict[str, Any] | list[Any], any_width: bool) -> PyTree:
+def _restored(fresh: PyTree, saved: dict[str, Any] | list[Any], any_width: bool, earlier: bool) -> PyTree:
     """The saved leaves in the structure of `fresh`, or None if their names, shapes or dtypes differ."""
     wanted = _by_name(fresh)
     if isinstance(saved, list):  # version 1 stored them in order
         saved = dict(zip(wanted, saved, strict=True)) if len(saved) == len(wanted) else {}
+    if earlier and 2 * len(saved.keys() & wanted.keys()) > len(wanted):  # and not a state of another kind
+        saved = {name: saved.get(name, first) for name, first in wanted.items()}
 
     def types(leaves: dict[str, Any]) -> dict[str, Any]:
         return {name: (leaf.shape[any_width:], str(leaf.dtype)) for name, leaf in leaves.items()}

@@ -21,7 +21,7 @@ from jaxfr._src.implicit.derivative import differentiable
 from jaxfr._src.io.result import Result
 from jaxfr._src.run.batch import batchable
 from jaxfr._src.run.epilogue import End
-from jaxfr._src.run.loop import Ending, Inputs, Loop
+from jaxfr._src.run.loop import Ending, Inputs, Loop, wrapped
 from jaxfr._src.solver import Status
 
 
@@ -29,7 +29,11 @@ from jaxfr._src.solver import Status
 def traced_solve(loop: Loop) -> Callable[[Inputs], Result]:
     """The whole run as one jitted function. Derivatives never enter the loop."""
     search = batchable(loop, lambda inputs, ending: (ending, _active(loop, inputs, ending)))
-    return jax.jit(lambda inputs: _with_derivatives(loop, inputs, *search(jax.lax.stop_gradient(inputs))))
+
+    def whole_run(inputs: Inputs) -> Result:
+        return _with_derivatives(loop, inputs, *search(jax.lax.stop_gradient(inputs)))
+
+    return jax.jit(whole_run)
 
 
 def finish(loop: Loop, inputs: Inputs, ending: Ending) -> tuple[Result, Active | None]:
@@ -86,7 +90,7 @@ def in_jax(result: Result) -> Result:
 
 def _objective(loop: Loop, inputs: Inputs, ending: Ending) -> Objective:
     """The search is over, so nothing is spread over a mesh."""
-    objective = dataclasses.replace(loop, mesh=None).objective(inputs, ending.draw)
+    objective = wrapped(dataclasses.replace(loop, mesh=None).objective(inputs, ending.draw), ending.periodic)
     if objective.xp is not jnp:
         return objective
     return dataclasses.replace(objective, box=jax.lax.stop_gradient(objective.box), block=1)
@@ -116,11 +120,12 @@ def _with_derivatives(loop: Loop, inputs: Inputs, ending: Ending, active: Active
     z, found = ending.x, _has_point(result)
     if active is not None:
         z = jnp.concatenate([z, jnp.where(found, active.multipliers, 0)])
+    box = inputs.box if ending.periodic is None else inputs.box._replace(periodic=ending.periodic)
     solution, context = (z, result.fun, result.aux), (noise, found, active)
-    z, fun, aux = differentiable(model, loop.chunk_size, inputs.data, inputs.box, solution, context)
+    z, fun, aux = differentiable(model, loop.chunk_size, inputs.data, box, solution, context)
     x, multipliers = jnp.split(z, [model.layout.size])
     result = dataclasses.replace(result, x=model.layout.unflatten(x), fun=fun, aux=aux)
-    return _completed(loop, inputs, Ending(result, x, ending.draw), multipliers, active)
+    return _completed(loop, inputs, ending._replace(result=result, x=x), multipliers, active)
 
 
 def _has_point(result: Result) -> Array:
@@ -130,7 +135,7 @@ def _has_point(result: Result) -> Array:
 def _completed(
     loop: Loop, inputs: Inputs, ending: Ending, multipliers: Array, active: Active | None
 ) -> Result:
-    model, (result, x, _) = loop.model, ending
+    model, (result, x, *_) = loop.model, ending
     ran = (result.status != Status.BAD_INPUT).astype(np.int32)
     objective = _objective(loop, inputs, ending)
     if model.probed:

@@ -13,7 +13,12 @@ from jaxfr._src.solver import trait
 from jaxfr._src.trees import PyTree, is_key, is_numeric
 
 ROUNDING_POWER = 0.75  # two codes for one function agree to eps to this power: three digits in four
-PLAIN = {"constraints": 0, "integrality": None}  # the problem of a file that does not say
+PLAIN = {
+    "constraints": 0,
+    "integrality": None,
+    "periodic": None,
+    "starts": None,
+}  # the problem of a file that does not say
 
 
 def describe(loop: Loop, inputs: Inputs) -> dict[str, Any]:
@@ -35,13 +40,15 @@ def describe(loop: Loop, inputs: Inputs) -> dict[str, Any]:
             inner_name: _unordered_digest(inner),
             "constraints": model.rows,
             "integrality": None if inputs.box.integer is None else digest(inputs.box.integer),
+            "periodic": None if inputs.box.periodic is None else digest(inputs.box.periodic),
+            "starts": None if inputs.box.starts is None else digest(inputs.box.starts),
             "key": digest(inputs.key),
             "has_aux or stochastic": repr((len(jax.tree.leaves(model.aux)), model.stochastic)),
         },
         # What a host callback computes is not in the code, so such a function is always probed.
         "function": None if code.calls_back else code.digest(model.jaxpr.consts, inputs.data[0]),
-        "solver": [type(solver).__name__, trait(solver, "version")],
         "entry": 2,  # how the data of a call is arranged
+        "solver": [trait(solver, "name") or type(solver).__name__, trait(solver, "version")],
         "rates": digest(inputs.rates),
     }
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxfr._src.engine.arrays import Array, finite_or, when, while_loop
+from jaxfr._src.engine.arrays import Array, finite_or, possibly, when, while_loop
 from jaxfr._src.engine.host_batch import HostBatch
 from jaxfr._src.engine.keys import folded, noise_key, typed_key
 from jaxfr._src.engine.model import Data, Model
@@ -20,6 +20,7 @@ from jaxfr._src.problem.box import Box
 from jaxfr._src.problem.causes import Cause
 from jaxfr._src.problem.feasibility import feasible_only
 from jaxfr._src.run.epilogue import Epilogue
+from jaxfr._src.search import periods
 from jaxfr._src.solver import Solver, State, Status, trait
 from jaxfr._src.trees import combine, is_traced
 
@@ -46,12 +47,18 @@ class Run(NamedTuple):
     history: History
     kept: Array  # how many entries of the history are final
     draw: Array  # which noise draw is in force
+    periodic: Any = None  # the coordinates that wrap, if the run has looked for them
 
 
 class Ending(NamedTuple):
     result: Result
     x: Array  # its best point, flat
     draw: Array
+    periodic: Any
+
+    @staticmethod
+    def of(run: Run, result: Result) -> "Ending":
+        return Ending(result, run.state.tally.x, run.draw, run.periodic)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,6 +71,7 @@ class Loop:
     mesh: Mesh | None
     wide: bool = False  # whether it runs on a GPU or TPU
     epilogue: Epilogue = Epilogue()
+    finds_periods: bool = False
     batch: HostBatch | None = None  # while the host runs one, whose inputs are then `Members`
 
     def reserve(self, objective: Objective) -> int:
@@ -71,6 +79,11 @@ class Loop:
         model = self.model
         multipliers = model.constrained * model.evals_per_gradient
         return model.stochastic + model.probed + multipliers + self.epilogue.evals(objective)
+
+    def opening(self, objective: Objective, solver: Solver) -> int:
+        """The evaluations before a solver's first step."""
+        starts = None if trait(solver, "tries_starts") else objective.box.starts
+        return self.finds_periods * periods.evals(objective) + (0 if starts is None else len(starts))
 
     def solver(self, inputs: Inputs) -> Solver:
         def cast(rate: Any) -> Any:
@@ -122,6 +135,13 @@ class Loop:
         return jax.shard_map(function, mesh=self.mesh, in_specs=whole, out_specs=whole, check_vma=False)
 
 
+def wrapped(objective: Objective, periodic: Any) -> Objective:
+    """The objective in whose box these coordinates wrap."""
+    if periodic is None or not possibly(periodic):
+        return objective
+    return dataclasses.replace(objective, box=objective.box._replace(periodic=periodic).closed())
+
+
 class Call:
     """A loop and its inputs."""
 
@@ -134,9 +154,17 @@ class Call:
         self.cause = self.xp.where(inputs.box.is_valid(), cause, np.int32(Cause.BAD_BOX))
 
     def start(self) -> Run:
-        state = self._settled(self.solver.init(self.objective, self._key(0)))
-        zero = self.xp.zeros((), np.int32)
-        return Run(state, zero, History.of(state.tally), zero, zero)
+        """Whatever the solver makes of the user's `starts`, their values count."""
+        objective, zero, periodic = self.objective, self.xp.zeros((), np.int32), None
+        state = self.solver.init(objective, self._key(0))
+        tally = state.tally
+        if (starts := objective.box.starts) is not None and not trait(self.solver, "tries_starts"):
+            tally = objective.values(
+                tally, self.xp.where(self.xp.isnan(starts), objective.box.guess, starts)
+            )[0]
+        if self.loop.finds_periods:
+            tally, periodic = periods.periods(objective, tally)
+        return Run(self._settled(state._replace(tally=tally)), zero, History.of(tally), zero, zero, periodic)
 
     def advance(self, run: Run, until: Any) -> tuple[Run, Result]:
         """Step until the run ends or `nit` reaches `until`."""
@@ -149,18 +177,20 @@ class Call:
         return run, self.ending(run).result
 
     def solve(self) -> Ending:
-        run, result = self.advance(self.start(), np.int32(MOST_EVALS))
-        return Ending(result, run.state.tally.x, run.draw)
+        return Ending.of(*self.advance(self.start(), np.int32(MOST_EVALS)))
 
     def step(self, run: Run, number: Array) -> Run:
         """Take step `number`, which is `run.nit` + 1. A batch passes one number for all its members."""
-        state = self._settled(self.solver.step(self._under(run.draw), run.state, self._key(number)))
+        objective = wrapped(self._under(run.draw), run.periodic)
+        state = self._settled(self.solver.step(objective, run.state, self._key(number)))
         tally, draw = state.tally, run.draw
         if self.loop.model.stochastic:
             tally, draw = when(
                 self.xp.logical_not(state.keep_noise), lambda now: self._redrawn(*now), (tally, draw)
             )
-        return Run(state._replace(tally=tally), run.nit + 1, *run.history.record(run.kept, tally), draw)
+        return Run(
+            state._replace(tally=tally), run.nit + 1, *run.history.record(run.kept, tally), draw, run.periodic
+        )
 
     def next_evals(self, run: Run) -> Array:
         return self.solver.evals(self.objective, run.state)
@@ -201,9 +231,10 @@ class Call:
             differences=xp.ones((), bool) if self.loop.model.differences else None,
             local=xp.ones((), bool) if trait(self.solver, "local") else None,
             unscanned=None if state.unscanned is None else unflatten(state.unscanned),
+            scanned=state.scanned,
             cause=xp.where(never_ran, np.int32(Cause.SMALL_BUDGET), self.cause),
         )
-        return Ending(result, tally.x, run.draw)
+        return Ending.of(run, result)
 
     def _key(self, step: Any) -> Array:
         if trait(self.solver, "portable"):
@@ -242,7 +273,7 @@ class Call:
         xp, status, tally = self.xp, self._status(run), run.state.tally
         ended = status != Status.RUNNING
         for applies, code in (
-            ((status == Status.CONVERGED) & self.inputs.box.ran_away(tally.x), Status.UNBOUNDED),
+            ((status == Status.CONVERGED) & self.inputs.box.ran_away(tally.x, value), Status.UNBOUNDED),
             (ended & ~xp.isfinite(self._shown(tally.fun)), Status.INFEASIBLE),
             (ended & ~xp.isfinite(value), Status.NO_FINITE_VALUE),
             ((ended & (tally.nfev == 0)) | (self.cause != Cause.NONE), Status.BAD_INPUT),

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxfr._src.engine import host
 from jaxfr._src.engine.arrays import namespace
 from jaxfr._src.io.result import Result
 from jaxfr._src.run.checkpoint import Checkpoint
@@ -52,10 +53,13 @@ def run_in_slices(engine: Host | Program, inputs: Inputs, watch: Watch, check: C
             while True:
                 asked, advance, began = time.monotonic(), engine.stage(inputs, run), time.monotonic()
                 deadline += began - asked  # compiling does not count
+                compiled = host.compilations.count
                 run, result = advance_or_explain(advance, run, nit, steps, check)
                 status, before, nit = int(np.asarray(result.status)), nit, int(np.asarray(result.nit))
                 now = time.monotonic()
-                if nit > before:
+                if host.compilations.count > compiled:
+                    deadline += now - began
+                elif nit > before:
                     engine.seconds_per_step = (now - began) / (nit - before)
                 if checkpoint:
                     checkpoint.offer(run, result)
@@ -68,9 +72,9 @@ def run_in_slices(engine: Host | Program, inputs: Inputs, watch: Watch, check: C
                 )
                 steps, stop = from_everyone(mesh, 1 if watch.callback else wanted, stop).max(axis=0).tolist()
                 if status != Status.RUNNING:
-                    return Ending(result, run.state.tally.x, run.draw)
+                    return Ending.of(run, result)
                 if stop != Status.RUNNING:
-                    return Ending(_stopped(result, stop), run.state.tally.x, run.draw)
+                    return Ending.of(run, _stopped(result, stop))
         finally:
             if checkpoint:
                 checkpoint.flush()

@@ -14,7 +14,9 @@ from jaxfr._src.run.finish import in_jax, traced_solve, with_derivatives
 from jaxfr._src.run.loop import MOST_EVALS, Ending, Inputs, Loop
 from jaxfr._src.run.processes import on_every_device
 from jaxfr._src.run.program import MEMORY_ADVICE, program_for
+from jaxfr._src.run.scout import announce
 from jaxfr._src.run.slices import Watch, run_in_slices
+from jaxfr._src.search.periods import worth_a_look
 from jaxfr._src.settings import SmallBudget, is_rate
 from jaxfr._src.solver import trait
 from jaxfr._src.trees import combine, is_staged, is_traced, partition
@@ -30,12 +32,18 @@ def solve(loop: Loop, inputs: Inputs, watch: Watch, engine: str) -> Result:
         )
     seen = opened(inputs) if traced and not staged and engine != "xla" else None
     on_host = runs_on_host(engine, loop, solver, seen.members if seen else None if traced else 1)
+    announce(on_host)
 
     objective = dataclasses.replace(loop.sizing(inputs), plain=on_host and not traced)
     solver = trait(solver, "suited_to")(objective)
     rates, solver_static = partition(solver, is_rate)
-    loop, inputs = dataclasses.replace(loop, solver_static=solver_static), inputs._replace(rates=rates)
-    _check_budget(solver.evals(objective, None) + loop.reserve(objective), inputs.max_evals)
+    finds_periods = not is_traced(inputs.max_evals) and worth_a_look(objective)
+    loop = dataclasses.replace(loop, solver_static=solver_static, finds_periods=finds_periods)
+    inputs = inputs._replace(rates=rates)
+    _check_budget(
+        loop.opening(objective, solver) + solver.evals(objective, None) + loop.reserve(objective),
+        inputs.max_evals,
+    )
 
     if not traced:
         return in_jax(_solve_one(loop, inputs, watch, engine, on_host)[0])

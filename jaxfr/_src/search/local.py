@@ -8,8 +8,10 @@ import numpy as np
 from jaxfr._src.descent.choice import descent_for, takes_marquardt
 from jaxfr._src.descent.lanes import Lanes
 from jaxfr._src.engine.arrays import Array, select, while_loop
+from jaxfr._src.engine.keys import key_words, uniform
 from jaxfr._src.engine.objective import Objective
 from jaxfr._src.engine.tally import Tally
+from jaxfr._src.frugal.choice import for_budget, is_small
 from jaxfr._src.search.minima import rounding
 from jaxfr._src.settings import Settings
 from jaxfr._src.solver import State, Status, written_by
@@ -25,6 +27,7 @@ class _Descent(NamedTuple):
     last_end: Array  # the value at which it stopped before it last began afresh,
     was_walled: Array  # and whether at a wall: a fresh descent's long first trial may meet one anywhere
     blind: Array  # whether the gradient is not finite where it stands
+    guessed: Array  # how many rows of the user's `starts` it has descended from
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,7 +47,8 @@ class Local(Settings):
     """
 
     max_iter: int = 10_000
-    local = True
+    local, version, resumes = True, 2, (1,)
+    _ticks = TICKS
 
     @property
     def portable(self) -> bool:
@@ -53,20 +57,26 @@ class Local(Settings):
     def __post_init__(self) -> None:
         self._check_size("max_iter")
 
+    def suited_to(self, objective: Objective) -> Any:
+        if not (self.portable and is_small(objective)):
+            return self
+        return for_budget(self, objective) or _Sparing(self.max_iter)
+
     def evals(self, objective: Objective, state: State | None) -> int:
         if objective.box.guess is None:
             raise ValueError("Local() descends from a guess. Pass x0, or leave out solver to search the box.")
-        return TICKS * objective.evals_per_gradient
+        return self._ticks * objective.evals_per_gradient
 
     def init(self, objective: Objective, key: Array) -> State:
         tally, no = objective.new_tally(), objective.xp.zeros((), bool)
-        first = _Descent(_start(objective, tally), objective.box.scale, tally.nfev, tally.fun, ~no, no)
+        zero, inf = tally.nfev, tally.fun
+        first = _Descent(_start(objective, tally.x), objective.box.scale, zero, inf, ~no, no, zero)
         return self._state(objective, tally, first)
 
     def step(self, objective: Objective, state: State, key: Array) -> State:
         xp, box, descent = objective.xp, objective.box, descent_for(objective, "quasi-newton")
         rescaled = dataclasses.replace(objective, box=box.with_scale(state.private.scale))
-        until = xp.minimum(state.private.trials + TICKS, self._most_trials)
+        until = xp.minimum(state.private.trials + self._ticks, self._most_trials)
         eps = np.finfo(objective.dtype).eps
         marquardt = takes_marquardt(objective)
 
@@ -93,10 +103,21 @@ class Local(Settings):
         gained = tally.fun + rounding(tally.fun) < now.last_end
         again = now.lanes.done[0] & gained & (tiny.any() | was_fine | (not marquardt))
         scale = xp.where(tiny & box.continuous & ~was_fine, abs(tally.x), box.scale)
-        afresh = _Descent(
-            _start(objective, tally), scale, now.trials, tally.fun, now.lanes.walled[0], now.blind
+        # One that has never moved may stand on a peak, a saddle or a kink, so it begins again from beside it.
+        unmoved = now.lanes.done[0] & (now.last_end == np.inf) & (tally.x == box.guess).all() & ~now.blind
+        u = uniform(key_words(key), (objective.n,), objective.dtype)
+        inwards = xp.where(box.blocked(tally.x, u - 0.5), 0.5 - u, u - 0.5)
+        x = xp.where(unmoved & box.continuous, box.clip(tally.x + eps ** (1 / 3) * scale * inwards), tally.x)
+        again |= unmoved & gained
+        afresh = now._replace(
+            lanes=_start(objective, x), scale=scale, last_end=tally.fun, was_walled=now.lanes.walled[0]
         )
-        return self._state(objective, tally, select(again, afresh, now))
+        now = select(again, afresh, now)
+        if box.starts is not None:
+            lanes = _start(objective, box.starts[now.guessed % len(box.starts)])
+            following = now._replace(lanes=lanes, scale=box.scale, guessed=now.guessed + 1)
+            now = select(now.lanes.done[0] & (now.guessed < box.guesses_in_starts), following, now)
+        return self._state(objective, tally, now)
 
     @property
     def _most_trials(self) -> int:
@@ -118,6 +139,12 @@ class Local(Settings):
         )
 
 
-def _start(objective: Objective, tally: Tally) -> Lanes:
+class _Sparing(Local):
+    """Under a small budget, each step is one trial."""
+
+    name, _ticks = "Local", 1
+
+
+def _start(objective: Objective, x: Array) -> Lanes:
     """In the descent's second manner, which moves integers too, and ranges of decades on a log scale."""
-    return descent_for(objective, "quasi-newton").start(objective.box, tally.x[None], np.ones(1, bool), None)
+    return descent_for(objective, "quasi-newton").start(objective.box, x[None], np.ones(1, bool), None)

@@ -1,25 +1,24 @@
 """Screened starts and descents, with no heredity."""
 
 import dataclasses
+from typing import Any
 
 from jaxfr._src.descent.choice import takes_marquardt
 from jaxfr._src.engine.arrays import Array
 from jaxfr._src.engine.keys import key_words
 from jaxfr._src.engine.objective import Objective
+from jaxfr._src.frugal.choice import for_budget
 from jaxfr._src.search import design, screen
-from jaxfr._src.search.evidence import in_corner
 from jaxfr._src.search.minima import Points
 from jaxfr._src.search.rounds import FRESH, Rounds, Search
+from jaxfr._src.search.stop import Standard, certainty, in_corner
 from jaxfr._src.settings import Settings, traced
 from jaxfr._src.solver import State, written_by
 
 LANES = 4  # one more than the hits wanted, so that most easy problems end with their first descents
 TICKS, FIT_TICKS = 12, 9  # in a round: enough for a good start, so that a poor one holds up no block
 SCREENED = 128  # points for each start: about the work of one short descent
-HITS = 3  # descents that must agree,
-RIVALLED_HITS = 6  # or this many for a fit whose minimum does not stand out, as when two peaks overlap
-GIVE_UP = 256  # starts that find nothing lower, after which it stops though none agree
-GIVE_UP_IN_CORNER = 48  # where agreement means little, but the minimum often truly lies
+STANDARD = Standard(hits=3, most_hits=6)  # descents that must agree; twice as many if there is any doubt
 FIT_PRECISION = 1e-12  # of its sum of squares: the parameters are then within 1e-5 of a standard error
 KEEP = 4  # distinct minima to return
 
@@ -40,6 +39,7 @@ class Multistart(Settings):
     """
 
     patience: float = traced(1.0)
+    version, resumes = 2, (1,)
 
     @property
     def portable(self) -> bool:
@@ -47,6 +47,9 @@ class Multistart(Settings):
 
     def __post_init__(self) -> None:
         self._check_rate("patience")
+
+    def suited_to(self, objective: Objective) -> Any:
+        return for_budget(self, objective, keep=KEEP) or self
 
     def evals(self, objective: Objective, state: State | None) -> int:
         return (
@@ -60,24 +63,16 @@ class Multistart(Settings):
         return rounds.state(objective.new_tally(), search, _positions(search), search, enough=False)
 
     def step(self, objective: Objective, state: State, key: Array) -> State:
-        objective, xp, is_fit = (
-            dataclasses.replace(objective, block=LANES),
-            objective.xp,
-            takes_marquardt(objective),
-        )
-        rounds = Rounds(objective, precision=FIT_PRECISION * is_fit)
+        rounds = Rounds(objective, precision=FIT_PRECISION * takes_marquardt(objective))
         shifts = design.uniforms(key_words(key), LANES, objective)
         tally, starts = screen.best_of(objective, state.tally, shifts, SCREENED)
         tally, search = rounds.descend(tally, rounds.refill(state.private, starts, FRESH), _ticks(objective))
         population = _positions(search)
         search, _ = rounds.select(tally, search)
 
-        corner, evidence = in_corner(objective.box, tally.x), search.evidence
-        evidence = evidence._replace(hits=xp.where(corner, 0, evidence.hits))
-        given_up = evidence.tries // xp.where(corner, GIVE_UP_IN_CORNER, GIVE_UP)
-        weight = evidence.weight(HITS, RIVALLED_HITS * (evidence.rivalled & is_fit))
-        enough = weight + given_up.astype(objective.dtype) >= self.patience
-        return rounds.state(tally, search, population, search, enough)._replace(confirmations=evidence.hits)
+        enough = certainty(objective, search, STANDARD) >= self.patience
+        hits = objective.xp.where(in_corner(objective.box, tally.x), 0, search.evidence.hits)
+        return rounds.state(tally, search, population, search, enough)._replace(confirmations=hits)
 
     def width(self, objective: Objective) -> int:
         return LANES

@@ -25,7 +25,7 @@ LEADERS_SHARE = 10  # the leader gets this many times as long
 LEVEL = 1e-4  # of a fit's sum of squares: a lane that trails the leader by less need not be polished too
 NUDGE = 0.1  # a retest starts this share of the way to the equal minimum,
 RETURN = 0.03  # and shows its own to be isolated if it ends within this share
-HIGHER = 0.01  # or if it ends higher by this share, of the value and of its gap to the best
+HIGHER = 0.01  # or if it ends higher by this share of what the descents fall
 MOST_VALLEYS = 16  # after so many the ground is terraced, and retests would keep a wide search from ending
 
 
@@ -36,9 +36,10 @@ class Job(enum.IntEnum):
     BRED = 1  # from a start that was made from what has been found
     POLISH = 2  # from the best point, if screening found it or no other descent has confirmed it
     RETEST = 3  # from beside a minimum that may be a point of a flat valley
+    GIVEN = -1  # from a row of the user's `starts`
 
 
-FRESH, BRED, POLISH, RETEST = map(np.int32, Job)
+FRESH, BRED, POLISH, RETEST, GIVEN = map(np.int32, Job)
 
 
 class Search(NamedTuple):
@@ -52,6 +53,7 @@ class Search(NamedTuple):
     minima: Points
     evidence: Evidence
     polished: Array  # the value at which the last polish began
+    guessed: Array  # how many rows of the user's `starts` lanes have taken
 
     @property
     def free(self) -> Array:
@@ -94,18 +96,24 @@ class Rounds:
             minima=Points.empty(keep, x),
             evidence=evidence,
             polished=evidence.record,
+            guessed=evidence.hits,
         )
 
     def widened(self, search: Search, width: int) -> Search:
         """The same search, with empty lanes added."""
         more = self.begin(width - len(search.job), 1)
         more = more._replace(reserved=more.reserved & False)
-        return Search(*concatenate(search[:5], more[:5]), *search[5:])
+        return Search._make([*concatenate(search[:5], more[:5]), *search[5:]])
 
     def refill(self, search: Search, starts: Array, job: Array) -> Search:
-        """Begin a descent in every lane that is done. A free one takes its row of `starts`."""
+        """Begin a descent in every lane that is done. A free one takes its row of `starts`, or the user's."""
         if not possibly(search.lanes.done):
             return search
+        if (rows := self.objective.box.starts) is not None:
+            row = search.guessed + search.queue
+            given = search.free & (row < self.objective.box.guesses_in_starts)
+            starts, job = select(given, (rows[row % len(rows)], GIVEN), (starts, job))
+            search = search._replace(guessed=search.guessed + given.sum(dtype=np.int32))
         new = self._start(select(search.reserved, search.lanes.x, starts))
         return search._replace(
             lanes=select(search.lanes.done, new, search.lanes),
@@ -168,10 +176,8 @@ class Rounds:
         ends = Points(lanes.x, xp.where(lanes.done & reached, lanes.value, np.inf))
         isolated = lanes.done & (search.job == RETEST)
         if possibly(isolated):  # it returns, or it has fallen out of a narrow basin into a higher one
-            anchor, zero = search.anchor, search.evidence.zero
-            left = isolated & (
-                lanes.value - anchor.value > zero + HIGHER * (abs(anchor.value) + anchor.value - tally.fun)
-            )
+            anchor, depth = search.anchor, abs(search.evidence.lowest_start - tally.fun)
+            left = isolated & (lanes.value - anchor.value > HIGHER * (depth + anchor.value - tally.fun))
             ends = select(left, anchor, ends)
             isolated = left | (isolated & (box.distance(lanes.x, anchor.x) < search.leeway))
         minima, doubtful, twin = merge(box, search.minima, ends, isolated, tally.fun, search.evidence.zero)
@@ -186,6 +192,9 @@ class Rounds:
     def state(self, tally: Tally, search: Search, population: Points, private: Any, enough: Any) -> State:
         """What the driver sees. With `enough` evidence, the run ends as soon as the best point is final."""
         over = enough & search.is_final
+        if self.objective.box.starts is not None:
+            waiting = search.guessed < self.objective.box.guesses_in_starts
+            over &= ~waiting & ~(~search.lanes.done & (search.job == GIVEN)).any()
         return State(
             tally,
             *population,
@@ -218,7 +227,7 @@ class Rounds:
         wanted = search.job <= (FRESH if self.objective.model.parts.squares is None else BRED)
         retest = doubtful & wanted & ~in_valley & (valleys < MOST_VALLEYS)
         return search._replace(
-            lanes=lanes._replace(x=select(retest, lanes.x + NUDGE * (twin - lanes.x), lanes.x)),
+            lanes=lanes._replace(x=select(retest, lanes.x + NUDGE * box.apart(twin, lanes.x), lanes.x)),
             job=xp.where(retest, RETEST, search.job),
             reserved=retest,
             anchor=select(retest, Points(lanes.x, lanes.value), search.anchor),
