@@ -47,21 +47,66 @@ right.set(xlim=(1990, 1994), ylim=(348, 364), xlabel="year", xticks=range(1990, 
 plt.show()
 
 # %% [markdown]
+# ## When the residuals are correlated
+#
 # The search finds the year by itself. The residuals wander slowly, however, so they are not the independent
-# noise that the error bars assume, and those are too small. The doubling time shows it: the first half of the
-# record gives one that is many error bars from the whole record's. With gaps, both halves have one shape.
+# noise that the error bars assume, and the message says so. `cov_type="hac"` keeps the same fit, and takes
+# its errors from the residuals and their neighbours. Those of the slow parameters grow several times over.
 
 # %%
-halves = np.stack([ppm.where(year < 1980), ppm.where(year >= 1980)])
-near_a_year = np.where(np.arange(8) == 3, [[0.99], [1.01]], [lower, upper])
+again = {"x0": fit.x, "solver": jaxfr.Local(), "nan_policy": "omit"}
+honest = jaxfr.curve_fit(model, year, ppm, lower, upper, cov_type="hac", **again)
+assert "cov_type='hac'" in fit.message and honest.stderr[2] > 3 * fit.stderr[2]
+for name, value, plain, wide in zip(fit.names[:4], fit.x, fit.stderr, honest.stderr, strict=False):
+    print(f"{name:>8} = {value:9.5f} ± {wide:.5f}, where the plain error is {plain:.5f}")
+
+# %% [markdown]
+# ## A joint fit with a prior
+#
+# Has the seasonal cycle grown? We cut the record in 1975, into two data sets of unequal lengths. They share
+# the trend and the shape of the cycle, and the later one gets a `gain` of its own.
+#
+# The record says little about the base level, so we add a prior: suppose that other evidence puts it at
+# 280 ± 5 ppm. A prior needs noise of known size. We give each set a covariance matrix as its `sigma`, which
+# is the other cure for correlated residuals. One part fades over two years, and one is independent.
+# Their sizes are chosen to match the residuals above.
+
+# %%
+early = year < 1975
+years, values = ({"to 1974": each[early], "from 1975": each[~early]} for each in (year, ppm))
 
 
-def doubling_time(half):
-    found = jaxfr.curve_fit(model, year, half, *near_a_year, nan_policy="omit", solver=jaxfr.Multistart())
-    return found.x[2], found.stderr[2]
+def covariance(year):
+    apart = abs(np.subtract.outer(year.to_numpy(), year.to_numpy()))
+    return 0.75**2 * np.exp(-apart / 2) + 0.34**2 * (apart == 0)
 
 
-times, errors = jax.vmap(doubling_time)(halves)
-assert abs(times[0] - fit.x[2]) > 5 * np.hypot(errors[0], fit.stderr[2])
-for name, time, error in zip(("before 1980", "from 1980"), times, errors, strict=True):
-    print(f"{name}: {time:.1f} ± {error:.1f} years")
+def joint(years, base, excess, doubling, period, cycle, gain):
+    trend = base, excess, doubling, period
+    return {
+        "to 1974": model(years["to 1974"], *trend, *cycle),
+        "from 1975": model(years["from 1975"], *trend, *gain * cycle),
+    }
+
+
+guess = dict(zip(fit.names[:4], fit.x, strict=False)) | {"cycle": fit.x[4:], "gain": 1.0}
+sigma = {name: covariance(each) for name, each in years.items()}
+both = jaxfr.curve_fit(
+    *(joint, years, values, -np.inf, np.inf),
+    sigma=sigma,
+    absolute_sigma=True,
+    prior=lambda x: (x["base"] - 280) / 5,
+    **again | {"x0": guess},
+)
+assert "too small" not in both.message and both.x["gain"] > 1 + 3 * both.stderr["gain"]
+print(both)
+
+# %% [markdown]
+# The message has no more doubts about the noise, and the prior has moved the base level up. The cycle is
+# larger in the later set, by several standard errors. The lower panel shows the residuals after the
+# covariance has taken out their correlation.
+
+# %%
+ax = plt.subplots(figsize=(11, 4.4), layout="constrained")[1]
+jaxfr.plot.fit(joint, years, values, both, sigma=sigma, ax=ax).set_ylabel(ppm.name)
+plt.show()

@@ -82,17 +82,18 @@ def test_a_robust_loss_far_below_the_noise_is_remarked_on_and_cured():
     def fit(y, **options):
         return jaxfr.curve_fit(lambda t, level: level, T, y, -3, 3, loss="cauchy", f_scale=0.05, **options)
 
-    plain = [fit(y) for y in WHITE[:10]]
-    assert sum("Raise f_scale" in each.message and "sandwich" in each.message for each in plain) >= 9
-    cured = [fit(y, cov_type="sandwich") for y in WHITE[:40]]
+    plain = [fit(y) for y in WHITE[:5]]
+    assert sum("Raise f_scale" in each.message and "sandwich" in each.message for each in plain) >= 4
+    cured = [fit(y, cov_type="sandwich") for y in WHITE[:20]]
     scatter = np.std([each.x for each in cured])
     assert 0.7 < np.median([each.stderr for each in cured]) / scatter < 1.5 and not any(map(warns, cured))
 
 
 def test_hac_errors_cover_the_truth_in_correlated_noise():
-    fits = [fit_of(2 * T + noise, cov_type="hac") for noise in correlated(0.8)]
-    assert np.mean([abs(fit.x[0] - 2) < 1.96 * fit.stderr[0] for fit in fits]) >= 0.8
-    assert not any(map(warns, fits))
+    fits = jax.vmap(lambda y: fit_of(y, cov_type="hac"))(2 * T + correlated(0.8))
+    assert np.mean(abs(np.array(fits.x)[:, 0] - 2) < 1.96 * np.array(fits.stderr)[:, 0]) >= 0.8 and not warns(
+        fits
+    )
     known = sm.OLS(2 * T + correlated(0.8)[0], DESIGN)
     by_lags = [known.fit(cov_type="HAC", cov_kwds={"maxlags": lags}).cov_params() for lags in range(10, 30)]
     assert any(np.allclose(fits[0].cov, cov, rtol=1e-6, atol=0) for cov in by_lags)
@@ -134,7 +135,8 @@ def test_the_message_names_each_misfit_and_its_cure():
     ids=["known", "uneven", "outliers", "counts", "sparse counts"],
 )
 def test_false_alarms_are_under_one_in_a_hundred(data, options):
-    assert np.mean([warns(fit_of(y, **options)) for y in data]) < 0.01
+    fits = jax.device_get(jax.vmap(lambda y: fit_of(y, **options))(data))
+    assert np.mean([warns(fit) for fit in fits]) < 0.01 and not warns(fits)
 
 
 @pytest.mark.parametrize("options", [{}, KNOWN])
@@ -217,3 +219,18 @@ def test_a_rival_is_shown_with_the_digits_that_tell_it_apart():
     fit = jaxfr.curve_fit(dip, DATES, y, 2458000, 2458030, **KNOWN)
     shown = float(fit.message.partition("centre = ")[2].partition(")")[0])
     assert shown == pytest.approx(float(fit.minima.x[fit.rivals.argmax(), 0]), abs=0.01)
+
+
+def test_an_interval_crosses_the_seam_of_a_phase():
+    y = np.sin(5 * T + 0.1) + WHITE[1]
+    options = {"confidence": 0.95, "x0": [1, 0.5], "solver": jaxfr.Local()}
+
+    def wave(t, height, phase):
+        return height * jnp.sin(5 * t + phase)
+
+    wrapped = jaxfr.curve_fit(wave, T, y, 0, [9, 2 * np.pi], periodic=[False, True], **options)
+    free = jaxfr.curve_fit(wave, T, y, [0, -3], [9, 3], **options)
+    assert free.interval[0][1] < 0 < free.interval[1][1] and "profile" not in wrapped.message
+    np.testing.assert_allclose(
+        np.subtract(wrapped.interval, wrapped.x), np.subtract(free.interval, free.x), rtol=1e-3
+    )

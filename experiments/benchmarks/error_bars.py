@@ -13,6 +13,7 @@ import numpy as np
 import optimistix
 
 import jaxfr
+from experiments.benchmarks import coverage
 from experiments.benchmarks.timing import timed, warm_seconds
 from experiments.report import table
 
@@ -133,6 +134,5 @@ def _local_fits(model: Callable[..., Any], true: np.ndarray) -> list[list[Any]]:
 
 def measure() -> str:
     rows = _local_fits(decay, TRUE) + _local_fits(peak, np.array([3.0, 2.0, 0.4, 0.5, 0.2]))
-    return (
-        _intervals() + "\n" + table(["Model", "Method", "Solved", "µs a fit", "Speed ÷ quicker peer's"], rows)
-    )
+    local = table(["Model", "Method", "Solved", "µs a fit", "Speed ÷ quicker peer's"], rows)
+    return "\n".join([coverage.measure(), _intervals(), local])

@@ -54,8 +54,8 @@ _CAUSES = {
     Cause.MIXED_POINTS: "x_sigma needs a model whose value at a point depends on that point's xdata alone.",
 }
 _DIFFERENCES = (
-    " JAX cannot trace the function, so derivatives were by finite differences. Written with jax.numpy, it "
-    "would get exact ones, and run faster."
+    " JAX cannot trace the function, so only its values were used, and any derivatives were by finite "
+    "differences. Written with jax.numpy, it would get exact ones, and run faster."
 )
 _WALL = (
     " The best point lies against a wall of non-finite values, along which fun may fall further. "
