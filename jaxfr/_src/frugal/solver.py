@@ -73,6 +73,7 @@ class Frugal(Settings):
     keep: int = 8
     local: bool = False
     portable = True
+    tries_starts = True
 
     def evals(self, objective: Objective, state: State | None) -> int:
         """The least budget covers a look at every guess."""
