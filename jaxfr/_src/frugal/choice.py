@@ -10,12 +10,14 @@ from jaxfr._src.solver import trait
 # A budget is small up to this many gradients, and this many more for each coordinate, up to a most. Beyond,
 # breeding from many minima solves more than one descent at a time does.
 FEW, FEW_PER_COORDINATE, MOST_FEW = 300, 40, 1000
+FIT_FACTOR = 3  # a fit's wide search opens with screens and scans, which only a larger budget repays
 # COBYQA's own work takes milliseconds a call, and grows as n³. Beyond these it outweighs most functions'.
 MODELLED_CALLS, MODELLED_UP_TO = 5000, 50
 
 
 def is_small(objective: Objective) -> bool:
     gradients = min(FEW + FEW_PER_COORDINATE * objective.n, MOST_FEW)
+    gradients *= FIT_FACTOR if objective.model.parts.squares is not None else 1
     each = 2 * objective.n + 1 if objective.model.differences else 1
     return objective.budget is not None and objective.budget <= gradients * each
 

@@ -25,6 +25,8 @@ from jaxfr._src.problem.feasibility import ROUNDINGS, TOLERANCE_POWER, excess, f
 LOGGED = 100  # calls for each coordinate, and for one more: a descent that takes longer is ended
 RECENT = 4  # calls, whose distance from the best value stands for what the descent may yet gain
 STALLED = 0.01  # of the tolerance: so little change among infeasible points is no progress
+OWN_STEP = 0.1  # of a coordinate's own size
+FINEST_POWER = 0.6  # of eps: a little finer than values can place a minimum
 
 _live = threading.local()  # `run`: the one that this thread paused last
 
@@ -34,7 +36,7 @@ class _Log(NamedTuple):
 
     origin: Array
     log_range: Array
-    radius: Array  # of the first steps
+    radii: Array  # (n,): the first steps, which are COBYQA's units
     steps: Array  # (calls, n); the first is zero
     outputs: Array  # (calls, 1 + rows): the value, and then the constraints
     asked: Array  # (calls,): whether COBYQA chose it
@@ -45,7 +47,8 @@ class _Setup(NamedTuple):
     """All that decides COBYQA's questions, apart from the answers."""
 
     bounds: Array  # (2, n), of the steps
-    radii: Array  # the first and the last
+    radii: Array
+    finest: Array  # the last radius, as a share of the first
     limits: Array
     units: Array  # of the outputs
     fill: Array  # what stands in for one that is not finite
@@ -54,14 +57,18 @@ class _Setup(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Cobyqa:
     rows: int  # scalar constraints
-    radius: float  # as a share of each range
+    radius: float  # of its first steps, as a share of each range
+    own_units: bool  # whether a coordinate that is far smaller than its range takes steps to suit it
 
     def start(self, box: Box, x: Array, on_log_scale: Array, frozen: Array | None) -> Lanes:
         calls = LOGGED * (x.shape[1] + 1)
         steps, outputs = (np.zeros((1, calls, width)) for width in (x.shape[1], 1 + self.rows))
         log_range, limits = log_ranges(box, on_log_scale), np.zeros((1, 2, self.rows))
-        radius, asked = np.full(1, self.radius), np.zeros((1, calls), bool)
-        return Lanes.at(x, frozen, _Log(x, log_range, radius, steps, outputs, asked, limits))
+        radii, asked = np.full(x.shape, self.radius), np.zeros((1, calls), bool)
+        if self.own_units:
+            size = np.where((x != 0) & ((box.lower >= 0) | (box.upper <= 0)), abs(x), np.maximum(abs(x), 1))
+            radii = np.where(log_range != 0, radii, np.minimum(radii, OWN_STEP * size / box.unit))
+        return Lanes.at(x, frozen, _Log(x, log_range, radii, steps, outputs, asked, limits))
 
     def tick(
         self, objective: Objective, tally: Tally, lanes: Lanes, tolerance: Tolerance
@@ -82,12 +89,12 @@ class Cobyqa:
                 tally, score = noted(tally, x, outputs[0], kept, nfev=0), outputs[0]
 
         if score < lanes.value[0]:
-            lanes = lanes._replace(x=x[None], value=score[None], walled=np.zeros(1, bool))
+            lanes = lanes._replace(x=x[None], value=score[None])
         first_value = lanes.first_value if count else log.outputs[:1, 0].astype(x.dtype)
         lanes = lanes._replace(
             first_value=first_value,
             ticks=lanes.ticks + 1,
-            walled=lanes.walled | (score == np.inf),
+            walled=~np.isfinite(log.outputs[None, : count + 1, 0][:, -_first_calls(box) :]).all(1),
             private=_Log(*(leaf[None] for leaf in log)),
         )
         return tally, lanes._replace(done=_has_settled(box, lanes, functools.partial(tolerance, tally)))
@@ -125,6 +132,7 @@ def _first_calls(box: Box) -> int:
 def _point(box: Box, log: _Log, step: Array) -> Array:
     """A step that takes all the room lands on the bound itself, whatever the rounding."""
     x, (down, up) = trial_points(box, log.origin, step, log.log_range), _room(box, log)
+    step = step * (1 + ROUNDINGS * np.finfo(float).eps)
     return np.where(step <= down, box.lower, np.where(step >= up, box.upper, x)).astype(log.origin.dtype)
 
 
@@ -147,7 +155,7 @@ def _is_feasible(box: Box, log: _Log, count: int, x: Array, limits: Any) -> bool
     """By the default tolerance, with the first calls in the place of a Jacobian."""
     if count < _first_calls(box):
         return False
-    eps, sizes = np.finfo(x.dtype).eps, _spreads(log.outputs[: _first_calls(box), 1:]) / (2 * log.radius)
+    eps, sizes = np.finfo(x.dtype).eps, _spreads(log.outputs[: _first_calls(box), 1:]) / (2 * log.radii.max())
     default = eps**TOLERANCE_POWER * np.minimum(sizes, 1) + ROUNDINGS * eps * sizes
     return bool((excess(limits) <= np.where(np.isnan(limits.tolerance), default, limits.tolerance)).all())
 
@@ -160,8 +168,8 @@ def _setup(box: Box, log: _Log, count: int) -> _Setup:
     fill = np.append(
         worst[0], np.where(np.isfinite(log.limits[1]), log.limits[1] + units[1:], log.limits[0] - units[1:])
     )
-    radii = np.array([log.radius, np.finfo(log.origin.dtype).eps ** (2 / 3)])
-    return _Setup(_room(box, log), radii, log.limits, units, np.where(np.isfinite(fill), fill, 0))
+    finest = np.array(np.finfo(log.origin.dtype).eps ** FINEST_POWER, float)
+    return _Setup(_room(box, log), log.radii, finest, log.limits, units, np.where(np.isfinite(fill), fill, 0))
 
 
 def _next_step(box: Box, log: _Log, count: int) -> Array | None:
@@ -194,7 +202,7 @@ def _minimize(setup: _Setup, ask: Callable[[Array], Array]) -> None:
     free = setup.bounds[0] < setup.bounds[1]
 
     def outputs(z: Array) -> Array:
-        return ask(put(np.zeros(len(free)), free, z))
+        return ask(put(np.zeros(len(free)), free, z) * setup.radii)
 
     limits = setup.limits / setup.units[1:]
     with np.errstate(all="ignore"):
@@ -202,7 +210,7 @@ def _minimize(setup: _Setup, ask: Callable[[Array], Array]) -> None:
             lambda z: outputs(z)[0],
             np.zeros(free.sum()),
             method="COBYQA",
-            bounds=optimize.Bounds(*setup.bounds[:, free]),
+            bounds=optimize.Bounds(*(setup.bounds / setup.radii)[:, free]),
             constraints=[optimize.NonlinearConstraint(lambda z: outputs(z)[1:], *limits)] * bool(limits.size),
-            options=dict(zip(("initial_tr_radius", "final_tr_radius"), setup.radii, strict=True)),
+            options={"initial_tr_radius": 1, "final_tr_radius": setup.finest},
         )

@@ -14,7 +14,8 @@ ROUGH = 1e-4  # a smaller gain is left to the polish
 LEVEL = 1e-2  # it has arrived at a minimum that it is near, and no further above than this
 RIVAL = 0.1  # an end no further than this above the best was followed closely enough to be listed
 NEAR = 0.06  # of each range
-HOPELESS = 10  # a descent is dropped if it trails by this many times what its next step promises
+HOPELESS = 10  # a descent is dropped if it trails by this many times what its next step promises,
+SLOWED = 0.25  # and that promise is under this share of its fall, so that its steps are not still growing
 
 
 class Ends(NamedTuple):
@@ -31,12 +32,13 @@ class Ends(NamedTuple):
 
     def enough(self, lane: Lanes, values: Array) -> Array:
         """The gain that is not worth a step."""
-        trailing = finite_or(values - self.value[0], 0) / HOPELESS
-        return namespace(values).maximum(ROUGH * _size(lane, values), trailing)
+        xp, gap = namespace(values), finite_or(values - self.value[0], 0)
+        trailing = xp.minimum(gap / HOPELESS, SLOWED * _fall(lane, values))
+        return xp.maximum(ROUGH * _size(lane, values), trailing)
 
     def reached(self, box: Box, lane: Lanes) -> Array:
         """The ends at which a descent has arrived."""
-        level = abs(lane.value - self.value) <= LEVEL * _size(lane, lane.value)
+        level = abs(lane.value - self.value) < LEVEL * _size(lane, lane.value)
         near = level & (apart(box, self.x, lane.x[0]).max(-1) < NEAR)
         return (near | box.same_place(self.x, lane.x[0])) & (self.value < np.inf)
 
@@ -58,7 +60,11 @@ class Ends(NamedTuple):
         return take((self.x, values), values.argsort(stable=True)[:keep])
 
 
+def _fall(lane: Lanes, values: Array) -> Array:
+    return finite_or(abs(lane.first_value - values), 0)
+
+
 def _size(lane: Lanes, values: Array) -> Array:
     """What a difference in value is measured by: the descent's fall, or what is left of a value near zero."""
-    fall = finite_or(abs(lane.first_value - values), 0)
+    fall = _fall(lane, values)
     return namespace(values).minimum(fall, abs(values) + np.finfo(values.dtype).eps / ROUGH * fall)

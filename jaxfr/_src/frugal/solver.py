@@ -120,23 +120,24 @@ class Frugal(Settings):
     def _noted(self, objective: Objective, search: Search, reached: Array) -> Search:
         """Take note of a lane that has ended."""
         xp, lane, ends = objective.xp, search.lane, search.ends
-        seen = search.seen.with_point(objective.box, lane.x[0], lane.value[0], search.job == LOOK)
+        goes_on = (search.job == LOOK) & ~lane.done[0]  # on level ground, a look is a whole descent
+        seen = search.seen.with_point(objective.box, lane.x[0], lane.value[0], goes_on)
         search = search._replace(
             seen=seen, waiting=select((seen.start == lane.x).all(), lane, search.waiting)
         )
 
         def count(search: Search) -> Search:
-            again, fresh = ends.confirmed_by(lane, reached), (search.job == DESCEND).astype(np.int32)
+            again, fresh = ends.confirmed_by(lane, reached), (search.job != POLISH).astype(np.int32)
             best = ~again & (lane.value[0] < ends.value[0])
             return search._replace(
                 ends=ends.with_end(lane, reached),
-                looks=xp.full_like(search.looks, self._looks(objective)),
+                looks=xp.where(search.job == LOOK, search.looks, self._looks(objective)),
                 descents=search.descents + fresh,
                 hits=xp.where(best, 1, search.hits + xp.where(again, fresh, 0)),
-                stood=xp.where(best & (search.job == DESCEND), 0, search.stood + fresh),
+                stood=xp.where(best & (search.job != POLISH), 0, search.stood + fresh),
             )
 
-        return when(search.job != LOOK, count, search)
+        return when(~goes_on & (lane.value[0] < np.inf), count, search)
 
     def _planned(self, objective: Objective, tally: Tally, search: Search, key: Array) -> Search:
         """Begin the first of these that is due: a look at a guess, a polish, a random look, a descent."""
@@ -153,9 +154,7 @@ class Frugal(Settings):
         lane = self._lane(objective, xp.where(descends, seen.start, x))
         waits = descends & (search.waiting.x == lane.x).all() & (search.waiting.ticks[0] > 0)
         return search._replace(
-            lane=select(
-                polishes, self._lane(objective, tally.x, NARROW), select(waits, search.waiting, lane)
-            ),
+            lane=select(polishes, self._lane(objective, tally.x, True), select(waits, search.waiting, lane)),
             job=xp.where(polishes, POLISH, xp.where(descends, DESCEND, LOOK)),
             guessed=xp.where(polishes | descends, search.guessed, row + 1),
             looks=search.looks - 1,
@@ -192,16 +191,18 @@ class Frugal(Settings):
     def _looks(self, objective: Objective) -> int:
         return 0 if self.local else LOOKS * (objective.n if self._by_values else 1)
 
-    def _descent(self, objective: Objective, radius: float = WIDE) -> Descent:
+    def _descent(self, objective: Objective, polishes: bool = False) -> Descent:
         if self.method == COBYQA:
-            return Cobyqa(objective.model.rows, NARROW if self.local else radius)
+            return Cobyqa(
+                objective.model.rows, NARROW if self.local or polishes else WIDE, self.local and not polishes
+            )
         if self.method == BROYDEN:
             return Broyden(objective.model.parts.squares.errors.size)
         return descent_for(objective, self.method)
 
-    def _lane(self, objective: Objective, x: Array, radius: float = WIDE) -> Lanes:
+    def _lane(self, objective: Objective, x: Array, polishes: bool = False) -> Lanes:
         """In the descent's second manner, which moves integers too, and ranges of decades on a log scale."""
-        return self._descent(objective, radius).start(objective.box, x[None], np.ones(1, bool), None)
+        return self._descent(objective, polishes).start(objective.box, x[None], np.ones(1, bool), None)
 
 
 def _untried(objective: Objective, guessed: Array) -> Array:
