@@ -94,7 +94,9 @@ class Cobyqa:
         lanes = lanes._replace(
             first_value=first_value,
             ticks=lanes.ticks + 1,
-            walled=~np.isfinite(log.outputs[None, : count + 1, 0][:, -_first_calls(box) :]).all(1),
+            walled=box.same_place(
+                _point(box, log, log.steps[~np.isfinite(log.outputs[:, 0])]), lanes.x
+            ).any()[None],
             private=_Log(*(leaf[None] for leaf in log)),
         )
         return tally, lanes._replace(done=_has_settled(box, lanes, functools.partial(tolerance, tally)))
@@ -141,7 +143,8 @@ def _room(box: Box, log: _Log) -> Array:
     room = np.where(
         log.log_range != 0, np.log(ends / log.origin) / log.log_range, (ends - log.origin) / box.unit
     )
-    return np.where(abs(room) < 1 / np.finfo(float).eps, room, np.copysign(np.inf, room))
+    is_near = box.walled(abs(room) < 1 / np.finfo(float).eps)
+    return np.where(is_near, room, [[-np.inf], [np.inf]])
 
 
 def _spreads(outputs: Array) -> Array:

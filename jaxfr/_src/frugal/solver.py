@@ -193,9 +193,9 @@ class Frugal(Settings):
 
     def _descent(self, objective: Objective, polishes: bool = False) -> Descent:
         if self.method == COBYQA:
-            return Cobyqa(
-                objective.model.rows, NARROW if self.local or polishes else WIDE, self.local and not polishes
-            )
+            # A local search has two passes, and one kind of unit may get on where the other has stalled.
+            radius = NARROW if self.local or polishes else WIDE
+            return Cobyqa(objective.model.rows, radius, own_units=polishes != self.local)
         if self.method == BROYDEN:
             return Broyden(objective.model.parts.squares.errors.size)
         return descent_for(objective, self.method)
