@@ -67,6 +67,19 @@ def test_options_and_tol():
         solve(jac=jac, options={"colour": 1, "max_evals": 50})
 
 
+def test_a_small_budget_is_spent_on_a_method_for_values():
+    calls = []
+
+    def valley(x):
+        calls.append(x)
+        return (x[0] - 1) ** 2 + 30 * (x[0] - x[1]) ** 2
+
+    result = solve(valley, options={"maxfun": 50, "maxiter": 20})
+    assert result.nfev == len(calls) == 50 and result.fun < 1e-4 and np.isfinite(result.jac).all()
+    tiny = solve(valley, options={"maxfun": 3})
+    assert tiny.nfev == 3 and np.isnan(tiny.jac).all()
+
+
 def test_an_exception_arrives_as_itself(capfd):
     error = KeyError("the model broke")
 

@@ -66,10 +66,15 @@ def method(
     tell, sides = _teller(callback), _sides(bounds, x0)
     last, budget = LastPoint(fun, jac, args, *sides), _budget(options.get("max_evals"))
     if np.isfinite(budget):
-        options["max_evals"] = max(budget - last.evals, 0)
+        options["max_evals"] = budget - last.evals if budget > last.evals else budget
+
+    def in_iterations(result: Result) -> Result:
+        """Under a small budget a step is one call, but an iteration costs a gradient at least."""
+        most = int(result.nfev) // (1 if jac else 2 * x0.size + 1)
+        return dataclasses.replace(result, nit=jax.device_put(np.int32(min(int(result.nit), most))))
 
     def watch(result: Result) -> bool:
-        answer = tell(result)
+        answer = tell(result := in_iterations(result))
         return (isinstance(answer, bool | np.bool_) and bool(answer)) or bool(result.nit >= limit)
 
     with jax.enable_x64(True), _objective(fun, jac, args) as objective, contextlib.ExitStack() as stack:
@@ -85,6 +90,7 @@ def method(
             found = last.unsearched(x0, Status.MAX_EVALS, budget)
             found.message += f" This solver needs at least {error.least + last.evals}."
             return found
+        result = in_iterations(result)
         if result.status == Status.CALLBACK and result.nit >= limit:
             result = dataclasses.replace(result, status=jax.numpy.int32(Status.MAX_ITER))
         return last.with_gradient(_for_scipy(result), budget)
