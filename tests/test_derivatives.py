@@ -120,3 +120,17 @@ def test_twenty_thousand_coordinates_form_no_dense_hessian():
     program = jax.jit(jax.grad(total)).lower(pull).compile()
     assert program.memory_analysis().temp_size_in_bytes < 8 * n * n / 20
     np.testing.assert_allclose(program(pull), 1, atol=1e-8)  # smoothing keeps the sum
+
+
+def test_a_kink_is_flagged_and_as_constraints_has_the_right_derivative():
+    def lasso(x, a):
+        return (x - a) ** 2 / 2 + abs(x)
+
+    result = jaxfr.minimize(lasso, -2, 2, args=(0.3,))
+    assert not jaxfr.check_derivative(lasso, -2, 2, result, args=(0.3,)).stationary
+
+    def argmin(a):
+        above = jaxfr.Constraint(lambda z: z[1] - jnp.array([z[0], -z[0]]), lower=0)
+        return jaxfr.minimize(lambda z: (z[0] - a) ** 2 / 2 + z[1], [-2, -1], 2, constraints=above).x[0]
+
+    assert jax.grad(argmin)(0.3) == pytest.approx(0, abs=1e-9)
