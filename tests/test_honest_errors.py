@@ -185,6 +185,17 @@ def test_an_edge_has_no_slope_but_has_an_interval():
     assert "does not determine edge" in unused.message
 
 
+@pytest.mark.parametrize("xp", [jnp])
+def test_the_two_edges_of_a_box_have_no_slope(xp):
+    def box(t, height, centre, width):
+        return height * xp.less(abs(t - centre), width / 2)
+
+    options = {"x0": [1, 2.001, 1], "solver": jaxfr.Local()}
+    fit = jaxfr.curve_fit(box, T, 5 * (abs(T - 2) < 0.5) + WHITE[0], 0, [9, 4, 4], **options)
+    assert "no slope along centre, width" in fit.message and "may be too narrow" in fit.message
+    assert np.isfinite(fit.stderr[0]) and "rough" not in fit.message
+
+
 def test_a_square_system_is_not_told_to_hold_a_parameter():
     fit = jaxfr.least_squares(jnp.sin, [-20] * 2, 20, solver=jaxfr.Memetic(keep=4))
     assert "no more residuals than parameters" in fit.message and "Hold one" not in fit.message

@@ -45,6 +45,7 @@ _NO_SLOPE = (
     "infinite. "
 )
 _ASK_FOR_RANGE = "Pass confidence= for an interval, which will show whether the data limits it."
+_EDGES_HELD = " No refit can move those, so their intervals take each other as known, and may be too narrow."
 _NONE_TO_SPARE = (
     " There are no more residuals than parameters{}, so none is left to show the noise, and the standard "
     "errors are infinite. If its size is known, pass absolute_sigma=True."
@@ -92,7 +93,7 @@ def _of_infinite_errors(fit: Any) -> str:
     square, slopeless, undetermined = why_infinite(fit)
     text = _NONE_TO_SPARE.format(share(square.any(-1))) if square.any() else ""
     advice = _ASK_FOR_RANGE if fit.interval is None else "Use the interval that confidence= gave."
-    text += naming(_NO_SLOPE + advice, fit, slopeless)
+    text += naming(_NO_SLOPE + advice + _EDGES_HELD * bool((slopeless.sum(-1) > 1).any()), fit, slopeless)
     return text + naming(_NO_CURVATURE if fit.dof is None else _UNDETERMINED, fit, undetermined)
 
 
