@@ -286,3 +286,12 @@ def test_a_value_that_falls_without_end_under_a_constraint_is_unbounded():
     ordered = jaxfr.Constraint(lambda x: x[0] - x[1], upper=0)
     result = jaxfr.minimize(lambda x: -x[0] * x[1], -np.inf, np.inf, x0=[1.0, 1.0], constraints=ordered)
     assert result.status == jaxfr.Status.UNBOUNDED
+
+
+def test_a_tolerance_is_not_used_up_in_float32():
+    total = jaxfr.Constraint(jnp.sum, 1, 1)
+    for key in range(5):
+        result = jaxfr.minimize(
+            lambda w: w @ (w * jnp.arange(1, 4)), np.zeros(3, np.float32), 1, constraints=[total] * 2, key=key
+        )
+        np.testing.assert_allclose(result.x, np.array([6, 3, 2]) / 11, atol=5e-4)

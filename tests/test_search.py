@@ -131,3 +131,15 @@ def test_starts_that_pile_up_in_a_corner_are_no_agreement():
     assert sum(result.fun < -1 for result in results) >= 18
     corner = jaxfr.minimize(jnp.sum, [0, 0], 1, solver=MULTISTART)
     assert corner.success and corner.fun == 0 and corner.confirmations == 1
+
+
+def test_a_numpy_function_is_not_called_for_a_lane_that_is_done():
+    points = []
+
+    def fun(x):
+        points.append(tuple(x))
+        return np.sum((x - 0.3) ** 2), 2 * (x - 0.3)
+
+    result = jaxfr.minimize(jaxfr.scipy.from_numpy(fun, jac=True), [-1, -1], 1)
+    compiled = jaxfr.minimize(lambda x: jnp.sum((x - 0.3) ** 2), [-1, -1], 1)
+    assert result.success and len(points) == result.nfev and result.njev < compiled.njev

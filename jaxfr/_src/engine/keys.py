@@ -47,8 +47,16 @@ def folded(words: Array, number: Any) -> Array:
     return _bits(words, ~(2 * number + np.arange(2, dtype=np.uint32)))  # from the top: draws count from 0
 
 
+def split(key: Any, *shape: int) -> jax.Array:
+    """As `jax.random.split`, whose loop takes XLA a third of a second to compile."""
+    return jax.random.wrap_key_data(
+        folded(key_words(key), np.arange(np.prod(shape)).reshape(shape)), impl="threefry2x32"
+    )
+
+
 def uniform(words: Array, shape: tuple[int, ...], dtype: Any) -> Array:
     """Numbers in [0, 1) that float32 holds exactly, so that every precision and engine gets the same."""
+    words = key_words(words)
     bits = _bits(words, namespace(words).arange(np.prod(shape, dtype=int), dtype=np.uint32))
     return stored((bits >> (32 - _FLOAT32_BITS)).astype(dtype) * 2.0**-_FLOAT32_BITS).reshape(shape)
 

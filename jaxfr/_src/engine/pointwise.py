@@ -152,7 +152,7 @@ def _as_errors(model: Model, squares: Squares, columns: Array, x: Array) -> Erro
 
 
 def _ranked(box: Box, x: jax.Array, total: jax.Array, parts: Parts, jacobian: jax.Array) -> Found:
-    score, standing = feasibility.rank(total, parts, feasibility.tolerance(box, x, jacobian[1:]))
+    score, standing = feasibility.rank(total, parts, box, x, jacobian)
     return Found(finite_or(score, jnp.inf), standing, Linear(standing.outputs, jacobian, parts.limits))
 
 

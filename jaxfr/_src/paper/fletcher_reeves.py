@@ -5,6 +5,7 @@ import dataclasses
 import jax
 
 from jaxfr._src.descent.conjugate import Beta, fletcher_reeves, no_beta
+from jaxfr._src.engine.keys import uniform
 from jaxfr._src.engine.objective import Objective
 from jaxfr._src.paper.line_search import GeneticLineSearch
 from jaxfr._src.paper.ray import Chromosome, ray_step
@@ -34,7 +35,7 @@ class FletcherReeves(Settings):
         return objective.evals_per_gradient + self.line_search.evals
 
     def init(self, objective: Objective, key: jax.Array) -> State:
-        population = objective.starts(jax.random.uniform(key, (1, objective.n), objective.dtype))
+        population = objective.starts(uniform(key, (1, objective.n), objective.dtype))
         point = Chromosome.at(population[0])
         return State(objective.new_tally(), population, point.value[None], (point, Progress.start()))
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfr._src.engine.keys import typed_key
+from jaxfr._src.engine.keys import split, typed_key, uniform
 from jaxfr._src.paper.operators import (
     FROM_UNIFORMS,
     arithmetic_crossover,
@@ -121,17 +121,15 @@ class GeneticLineSearch(Settings):
         take their numbers from one block, and only a user's own get keys.
         """
         rounds, sizes = self.generations + 1, (self.individuals - 1, self.individuals // 2, self.individuals)
-        block_key, own_key = jax.random.split(key)
-        block = jax.random.uniform(block_key, (self.individuals + rounds * sum(sizes),), jnp.float32).astype(
-            dtype
-        )
+        block_key, own_key = split(key, 2)
+        block = uniform(block_key, (self.individuals + rounds * sum(sizes),), dtype)
         first, rest = jnp.split(block, [self.individuals])
         uniforms = jnp.split(rest.reshape(rounds, -1), np.cumsum(sizes[:2]), axis=1)
         given = self.selection, self.crossover, self.mutation
         chosen = [
             (bulk, u) if operator is papers else (operator, keys)
             for operator, (papers, bulk), u, keys in zip(
-                given, FROM_UNIFORMS, uniforms, jax.random.split(own_key, (3, rounds)), strict=True
+                given, FROM_UNIFORMS, uniforms, split(own_key, 3, rounds), strict=True
             )
         ]
         return first, [operator for operator, _ in chosen], [draw for _, draw in chosen]

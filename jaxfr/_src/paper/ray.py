@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jaxfr._src.descent.conjugate import Beta, conjugate_direction
 from jaxfr._src.engine.arrays import largest
+from jaxfr._src.engine.keys import split, uniform
 from jaxfr._src.engine.objective import Objective
 from jaxfr._src.engine.tally import Tally
 from jaxfr._src.paper.stopping import Stopping
@@ -45,12 +46,12 @@ def ray_step(
 ) -> tuple[Tally, Chromosome]:
     """Move to the best clip(x + λd) found, or stay if none is better."""
     box, x, bad_before = objective.box, last.x, tally.bad_grads
-    search_key, escape_key = jax.random.split(key)
+    search_key, escape_key = split(key, 2)
     tally, (value,), (grad,) = objective.values_and_grads(tally, x[None])
     grad = -box.project(x, -grad)
     direction = box.project(x, conjugate_direction(beta, grad, last.grad, last.direction))
     # Where f is not finite there is no gradient to follow, and any ray may lead out.
-    escape = box.at(jax.random.uniform(escape_key, x.shape, x.dtype)) - x
+    escape = box.at(uniform(escape_key, x.shape, x.dtype)) - x
     ray = across(jnp.where(jnp.isfinite(value), direction, escape), box.scale)
 
     def evaluate(tally: Tally, steps: jax.Array) -> tuple[Tally, jax.Array]:

@@ -9,13 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfr._src.engine.arrays import Array, namespace
+from jaxfr._src.engine.arrays import Array, finite_or, namespace
 from jaxfr._src.problem.box import Box
 from jaxfr._src.problem.parts import Limits, Parts
 from jaxfr._src.trees import PyTree
 
 TOLERANCE_POWER = 0.6  # of eps: 4e-10 in float64 and 7e-5 in float32, which a descent reaches with ease
 ROUNDINGS = 4  # a constraint may also be out by what this many roundings of x do to it
+PRICE = 2  # times the ratio of fun's slope to a constraint's: more than breaking that constraint can gain
 
 
 class Standing(NamedTuple):
@@ -43,22 +44,32 @@ def excess(limits: Limits) -> Array:
     return xp.where(xp.isfinite(limits.values), beyond, np.inf)
 
 
-def tolerance(box: Box, x: jax.Array, jacobian: jax.Array) -> jax.Array:
-    """The default for each constraint. It is relative for one that changes by less than 1 across the box."""
+def _allowances(box: Box, x: jax.Array, jacobian: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """For each constraint: its default tolerance, the part that is rounding, and about its multiplier.
+
+    The tolerance is relative for one that changes by less than 1 across the box.
+    """
     eps, slopes = jnp.finfo(x.dtype).eps, jnp.nan_to_num(jnp.abs(jacobian), posinf=0)
     size, rounding = (jnp.dot(slopes, way, precision="highest") for way in (box.scale, jnp.abs(x)))
-    return eps**TOLERANCE_POWER * jnp.minimum(size, 1) + ROUNDINGS * eps * rounding
+    rounding = ROUNDINGS * eps * rounding[1:]
+    price = finite_or(PRICE * size[0] / size[1:], 0)
+    return eps**TOLERANCE_POWER * jnp.minimum(size[1:], 1) + rounding, rounding, price
 
 
-def rank(value: jax.Array, parts: Parts, default: jax.Array | float = 0.0) -> tuple[jax.Array, Standing]:
-    """A point's score. Where no Jacobian is at hand to give a `default` tolerance, there is none."""
+def rank(value: jax.Array, parts: Parts, *slopes: Any) -> tuple[jax.Array, Standing]:
+    """A point's score. `slopes` are the box, x and the Jacobian, without which there is no default tolerance.
+
+    A point pays for what it uses of that tolerance, or one that is off the minimum could win by using it up.
+    """
     limits, info = parts.limits, jnp.finfo(value.dtype)
-    beyond = excess(limits)
-    feasible = jnp.all(beyond <= jnp.where(jnp.isnan(limits.tolerance), default, limits.tolerance))
+    beyond, unset = excess(limits), jnp.isnan(limits.tolerance)
+    default, rounding, price = _allowances(*slopes) if slopes else (0.0, 0.0, 0.0)
+    feasible = jnp.all(beyond <= jnp.where(unset, default, limits.tolerance))
+    paid = jnp.where(unset & (beyond > rounding), price * (beyond - rounding), 0).sum()
     violation, least = jnp.max(beyond), least_infeasible(value.dtype)
     # A logarithm keeps every violation in range. Points with no finite value rank after all the others.
     span = float(np.log(info.max) - np.log(info.tiny))
     order = jnp.log(jnp.maximum(violation, info.tiny)) + jnp.where(jnp.isfinite(value), span, 2 * span)
-    by_value = jnp.where(jnp.isfinite(value), jnp.minimum(value, least / 2), jnp.inf)
+    by_value = jnp.where(jnp.isfinite(value), jnp.minimum(value + paid, least / 2), jnp.inf)
     score = jnp.where(feasible, by_value, least * order.astype(value.dtype))
     return score, Standing(parts.aux, jnp.concatenate([value[None], limits.values]), violation)

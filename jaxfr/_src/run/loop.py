@@ -237,9 +237,8 @@ class Call:
         return Ending.of(run, result)
 
     def _key(self, step: Any) -> Array:
-        if trait(self.solver, "portable"):
-            return folded(self.inputs.key, step)
-        return jax.random.fold_in(typed_key(self.inputs.key), step)
+        words = folded(self.inputs.key, step)
+        return words if trait(self.solver, "portable") else typed_key(words)
 
     def _under(self, draw: Array) -> Objective:
         if not self.loop.model.stochastic:

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxfr._src.engine.arrays import (
     Array,
+    clip,
     concatenate,
     diagonal,
     finite_or,
@@ -31,6 +32,13 @@ SMOOTH = 2  # points between two knots: if no more are wanted anywhere, the knot
 FLAT, FLAT_NEARBY = 16, 128  # points between knots with no slope to go by, as at a jump; and beside the best
 BLOCK, BLOCKS = 32, 32  # points evaluated at once, and the most such blocks in a round
 LONGEST = 2**17  # points: a longer scan is thinned to this, and reported
+
+
+def _interpolated(at: Array, xs: Array, ys: Array) -> Array:
+    """As `interp`, whose binary search takes XLA twenty kernels."""
+    after = (at[:, None] >= xs[1:-1]).sum(-1) + 1
+    share = clip(finite_or((at - xs[after - 1]) / (xs[after] - xs[after - 1]), 1), 0, 1)
+    return ys[after - 1] + share * (ys[after] - ys[after - 1])
 
 
 class Dips(NamedTuple):
@@ -110,8 +118,10 @@ class Scanner(NamedTuple):
 
     def at_centre(self, line: Line, shares: Array) -> Array:
         """Which of these shares lie within a point or so of the centre."""
-        xp, own = self.objective.xp, self._share(line.axis)
-        return abs(xp.interp(shares, line.knots, line.counts) - xp.interp(own, line.knots, line.counts)) < 2
+        counts = _interpolated(
+            self.objective.xp.append(shares, self._share(line.axis)), line.knots, line.counts
+        )
+        return abs(counts[:-1] - counts[-1]) < 2
 
     def _share(self, axis: Array) -> Array:
         return (Lines.through(self.objective.box, self.centre).share(self.centre) * axis).sum()
@@ -120,7 +130,7 @@ class Scanner(NamedTuple):
         """Scan the next stretch of the grid."""
         xp, dtype, free = self.objective.xp, self.centre.dtype, self.objective.box.scale > 0
         index = (line.cursor * BLOCK + np.arange(BLOCKS * BLOCK, dtype=np.int32)).astype(dtype)
-        shares = xp.interp(index, line.counts, line.knots).astype(dtype)
+        shares = _interpolated(index, line.counts, line.knots)
         blocks = xp.minimum(line.length - line.cursor, BLOCKS)
 
         def score(errors: Errors) -> Array:

@@ -2,13 +2,15 @@
 
 import dataclasses
 import enum
+import functools
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxfr._src.descent.choice import descent_for
 from jaxfr._src.descent.lanes import Lanes
-from jaxfr._src.engine.arrays import Array, concatenate, namespace, possibly, select, while_loop
+from jaxfr._src.engine.arrays import Array, concatenate, namespace, possibly, put, select, take, while_loop
 from jaxfr._src.engine.objective import Objective
 from jaxfr._src.engine.tally import Tally
 from jaxfr._src.search.evidence import Evidence, weigh
@@ -126,7 +128,7 @@ class Rounds:
     ) -> tuple[Tally, Search]:
         """Tick until all lanes are done, or `ticks` times. `threshold` is the value that each has to beat.
 
-        A lane that is done waits, and its point is still evaluated and counted.
+        A lane that is done waits. A compiled fun still runs at its point, which counts.
         """
         objective, xp, minima = self.objective, self.objective.xp, search.minima
         descent = descent_for(objective, self.direction)
@@ -135,7 +137,7 @@ class Rounds:
 
         fit = objective.model.parts.squares is not None and not objective.constrained
 
-        def enough(tally: Tally, values: Array) -> Array:
+        def enough(threshold: Any, tally: Tally, values: Array) -> Array:
             gap = values - tally.fun
             trailing = xp.where(values > minima.value[-1], ROUGH * gap, FINE * gap)
             least = self.tolerance + self.precision * abs(values) if self.precision else self.tolerance
@@ -143,7 +145,15 @@ class Rounds:
 
         def tick(carry: Any) -> Any:
             tally, before, count = carry
-            tally, lanes = descent.tick(objective, tally, before, enough)
+            if (
+                xp is np and objective.model.on_host
+            ):  # its calls may be dear, so a lane that is done makes none
+                live, one_by_one = ~before.done, dataclasses.replace(objective, block=1)
+                wanted = functools.partial(enough, np.broadcast_to(threshold, live.shape)[live])
+                tally, lanes = descent.tick(one_by_one, tally, take(before, live), wanted)
+                lanes = jax.tree.map(lambda every, new: put(every, live, new), before, lanes)
+            else:
+                tally, lanes = descent.tick(objective, tally, before, functools.partial(enough, threshold))
             done = lanes.done | before.done
             if possibly(trailing := may_arrive & (lanes.value > minima.value[0])):
                 done |= trailing & objective.box.same_place(lanes.x, minima.x[0])
