@@ -78,6 +78,11 @@ def test_the_least_budget_is_named(samples):
     assert solve(samples=samples, max_evals=least).nfev <= least <= 4 * samples
 
 
+def test_a_budget_that_ends_the_run_is_spent():
+    result = solve(solver=jaxfr.Memetic(patience=np.inf), max_evals=2500)
+    assert result.status == Status.MAX_EVALS and 2400 < result.nfev <= 2500
+
+
 def test_a_finish_that_is_interrupted_resumes(tmp_path):
     whole = solve()
 

@@ -29,7 +29,7 @@ def for_budget(solver: Any, objective: Objective, **settings: Any) -> Frugal | N
     method = method_for_values(objective)
     if trait(solver, "local"):
         free = objective.box.guess is not None and solver.max_iter >= objective.budget
-        return Frugal(method, local=True) if method and free else None
+        return Frugal(method, patience=0.0, local=True) if method and free else None
     settings |= {
         name: vars(solver)[name] for name in ("patience", "tolerance", "keep") if name in vars(solver)
     }

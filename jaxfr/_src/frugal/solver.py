@@ -64,7 +64,7 @@ class Frugal(Settings):
 
     Attributes:
       method: `COBYQA`, `BROYDEN`, or the direction of a descent with gradients.
-      local: descend from the guesses, and look nowhere else.
+      local: keep to the basins of the guesses. With no patience, it then looks nowhere else.
     """
 
     method: str
@@ -164,8 +164,8 @@ class Frugal(Settings):
 
     def _state(self, objective: Objective, tally: Tally, search: Search) -> State:
         xp = objective.xp
-        enough = search.guessed > len(objective.guesses) if self.local else self._is_sure(search)
-        over = enough & (search.job == LOOK)
+        at_random = (search.job == LOOK) & (search.guessed > len(objective.guesses))
+        over = at_random & (self._is_sure(search) | ((self.patience == 0) & self.local))
         return State(
             tally,
             tally.x[None],

@@ -17,7 +17,7 @@ from jaxfr._src.frugal.solver import Frugal
 from jaxfr._src.io.result import Result
 from jaxfr._src.noise.draws import Draws, averaged
 from jaxfr._src.noise.fresh import with_fresh_value
-from jaxfr._src.noise.totals import in_calls, is_cut_short
+from jaxfr._src.noise.totals import in_calls
 from jaxfr._src.run.epilogue import Epilogue
 from jaxfr._src.run.loop import MOST_EVALS, Inputs, Loop
 from jaxfr._src.run.slices import Watch
@@ -30,6 +30,8 @@ FEW = (
     16  # draws for the search, or the root of `samples` if that is more: enough to show where the basins lie
 )
 FINISHING_POINTS = 40  # and two for each coordinate: what a budget keeps for the finish, up to half of it
+# After these the solver has not ended the run, so the loop may not have taken a new draw.
+_CUT_SHORT = Status.TARGET, Status.MAX_EVALS, Status.MAX_ITER, Status.CALLBACK, Status.MAX_SECONDS
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,7 +60,7 @@ def solve_over(samples: int, loop: Loop, inputs: Inputs, watch: Watch, engine: s
     if samples == 1:
         result = solve(loop, inputs, watch, engine)
         nfev, max_evals, status = _concrete(result.nfev, inputs.max_evals, result.status)
-        due = is_cut_short(status) & (nfev < max_evals)
+        due = (status == np.array(_CUT_SHORT, np.int32)).any() & (nfev < max_evals)
     elif loop.model.reweighted:
         raise ValueError(
             "samples cannot be used with a robust or Poisson loss. Average the draws inside the model."
@@ -89,7 +91,9 @@ def _minimum_of_mean(samples: int, loop: Loop, inputs: Inputs, watch: Watch, eng
         raise SmallBudget(int(inputs.max_evals), samples + least + 2 * error.least * few) from None
 
     keep = 1 if rough.minima is None else len(rough.minima.fun)
-    rates, static = partition(_Finish("quasi-newton", keep=keep, local=True), is_rate)
+    # If the budget has cut a global search short, what the finish leaves goes to further descents.
+    patience = ((_concrete(rough.status)[0] == Status.MAX_EVALS) & (rough.local is None)).astype(np.float32)
+    rates, static = partition(_Finish("quasi-newton", patience, keep=keep, local=True), is_rate)
     finishing = (
         dataclasses.replace(loop, solver_static=static),
         _from_minima(loop, inputs, rough)._replace(rates=rates),

@@ -4,21 +4,14 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxfr._src.engine.arrays import Array
 from jaxfr._src.io.result import Result
 from jaxfr._src.run.loop import MOST_EVALS
 from jaxfr._src.solver import Status
 
-_CUT_SHORT = Status.TARGET, Status.MAX_EVALS, Status.MAX_ITER, Status.CALLBACK, Status.MAX_SECONDS
 _SUMMED = "nit", "nfev", "njev", "bad_grads"
 _OF_THE_SEARCH = "history", "population", "population_fun", "confirmations", "local", "unscanned", "scanned"
-
-
-def is_cut_short(status: Array) -> Array:
-    """Whether the run ended before its solver had."""
-    return (status == np.array(_CUT_SHORT, np.int32)).any()
 
 
 @jax.jit
@@ -37,7 +30,8 @@ def in_calls(result: Result, draws: int, probes: int, search: Result | None) -> 
     if search is None:
         return result
     stopped = (search.status == Status.CALLBACK) | (search.status == Status.MAX_SECONDS)
-    decides = stopped | ((result.status == Status.CONVERGED) & is_cut_short(search.status))
+    unfinished = (search.status == Status.TARGET) | (search.status == Status.MAX_ITER)
+    decides = stopped | ((result.status == Status.CONVERGED) & unfinished)
     return dataclasses.replace(
         result,
         **{name: getattr(search, name) + getattr(result, name) for name in _SUMMED},
