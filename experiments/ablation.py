@@ -10,12 +10,14 @@ import numpy as np
 
 import jaxfr
 from experiments import suites
+from experiments.hard_fits import KINDS
 from experiments.report import OUT, geometric_mean, publish, table
 from jaxfr._src.memetic.moves import MOVES
 from jaxfr._src.memetic.probes import PROBES
 from jaxfr._src.settings import traced
 
 SUITES = ["nist", "rotated", "shifted", "rugged", "blocks", "bbob"]
+FIT_CAP = 50_000  # evaluations
 PARTS = (*(move.__name__ for move in MOVES), *PROBES)
 
 
@@ -27,6 +29,31 @@ class Without(jaxfr.Memetic):
 
     def _allowed(self, objective: jaxfr.Objective) -> jax.Array:
         return jnp.arange(len(PARTS)) != self.part
+
+
+@dataclasses.dataclass(frozen=True)
+class Unscanned(jaxfr.Memetic):
+    """It breeds on a fit, as on any other function."""
+
+    def suited_to(self, objective: jaxfr.Objective) -> jaxfr.Solver:
+        return self
+
+
+def scans(keys: int) -> str:
+    """What the scans earn on the hard fits, against breeding and against fresh starts alone."""
+    solvers = {"nothing": jaxfr.Memetic(), "scans, but breeding": Unscanned(), "either": jaxfr.Multistart()}
+    fits = {name: [kind(np.random.default_rng(key)) for key in range(keys)] for name, kind in KINDS.items()}
+
+    def cell(solver: jaxfr.Solver, draws: list) -> str:
+        options = {"solver": solver, "max_evals": FIT_CAP}
+        found = [
+            jaxfr.least_squares(f.residual, f.lower, f.upper, key=k, **options) for k, f in enumerate(draws)
+        ]
+        solved = sum(bool(result.fun <= fit.target) for result, fit in zip(found, draws, strict=True))
+        return f"{solved}/{keys}, {geometric_mean(int(r.nfev + 2 * r.njev) for r in found):,.0f}"
+
+    rows = [[name, *(cell(solver, draws) for draws in fits.values())] for name, solver in solvers.items()]
+    return table(["Without", *fits], rows)
 
 
 def cost_to_solve(task: suites.Task, solver: jaxfr.Solver, key: int) -> float:
@@ -62,7 +89,7 @@ def main() -> None:
 
     whole = runs["nothing"]
     rows = [[name, *(cell(found[suite], whole[suite]) for suite in whole)] for name, found in runs.items()]
-    publish(options.out, table(["Without", *whole], rows))
+    publish(options.out, table(["Without", *whole], rows) + "\n" + scans(options.keys))
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import stats
 
 import jaxfr
-from experiments.report import OUT, machine, publish, table
+from experiments.report import OUT, provenance, publish, table
 
 SOLVED = 1e-4
 PRINTED_ZERO = 5e-6  # the paper prints five decimals, so a run stops once its error rounds to 0
@@ -121,7 +121,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
     parts = [
         "# The paper's tables, rebuilt\n",
-        f"Written by `make paper` on: {machine()}. [The paper](paper.md) says how to read them.\n",
+        f"Written by `make paper` at {provenance()}. [The paper](paper.md) says how to read them.\n",
     ]
     header = ["n", "source", "solved", "mean", "SD", "best", "worst", "evaluations", "seconds", "cap"]
     for number in numbers:

@@ -3,7 +3,7 @@
 #
 # ## Two thousand fits in one call
 # `minimize` is an ordinary JAX function, so `vmap` turns one fit into many. `Multistart` is the
-# solver for a batch of easy problems.
+# solver for a batch of easy problems. With no `jit`, only the loss and its gradient are compiled.
 
 # %%
 import jax
@@ -37,6 +37,7 @@ fits = jax.vmap(fit)(data)
 solved = np.mean(fits.fun <= jax.vmap(loss)(true, data))
 assert solved > 0.98
 print(f"{solved:.1%} of the fits are at least as good as the true parameters")
+fits[3]
 
 # %%
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.4), layout="constrained")

@@ -36,7 +36,13 @@ def local_solve(anchor, stiffness):
 observed = jax.vmap(global_solve, (0, None))(anchors, true_stiffness)
 
 # %% [markdown]
-# `jax.grad` goes through the whole batch of solves, and Adam does the rest.
+# `jax.grad` goes through the whole batch of solves. With no `jit`, it compiles no search.
+
+# %%
+jax.grad(lambda k: jnp.mean((jax.vmap(global_solve, (0, None))(anchors, k) - observed) ** 2))(1.0)
+
+# %% [markdown]
+# Adam does the rest. Its eighty steps repay compiling, so the loop is a `scan`.
 
 
 # %%

@@ -18,7 +18,7 @@ from experiments.report import table
 
 FITS, ENOUGH = 512, 0.99
 EVOLVED = 100  # evosax is so slow that it gets only the first of them
-TIMED_SECONDS = 3  # a method repeats for this long, and its quickest pass counts
+TIMED_SECONDS = 1  # a method repeats for this long, and its quickest pass counts
 # By cost: the points screened, the descents and their steps; and evosax's population and generations.
 SCREENINGS = [(128, 1, 12), (512, 2, 12), (512, 2, 25), (1024, 4, 20), (1024, 8, 20), (2048, 32, 25)]
 EVOLUTIONS = [(32, 80), (64, 120), (128, 240)]
@@ -29,6 +29,7 @@ class Rung(NamedTuple):
     solved: float  # a share
     seconds: float  # for one fit
     compile_seconds: float
+    first_seconds: float  # until all the fits are first answered
 
 
 def _rung(settings: str, lowest: Callable[[jax.Array], jax.Array], fits: Fits, count: int = FITS) -> Rung:
@@ -38,8 +39,17 @@ def _rung(settings: str, lowest: Callable[[jax.Array], jax.Array], fits: Fits, c
     while sum(passes) < TIMED_SECONDS:
         values, seconds = timed(program, fits.data[:count])
         passes.append(seconds)
-    return Rung(
-        settings, float(np.mean(values <= fits.targets[:count])), min(passes) / count, compile_seconds
+    solved, each = float(np.mean(values <= fits.targets[:count])), min(passes) / count
+    return Rung(settings, solved, each, compile_seconds, compile_seconds + FITS * each)
+
+
+def _with_no_jit(lowest: Callable[[jax.Array], jax.Array], fits: Fits) -> Rung:
+    """Our first answer needs no jit, and comes from the host. The lower of the two shares solved counts."""
+    jax.clear_caches()
+    values, seconds = timed(jax.vmap(lowest), fits.data)
+    rung = _rung("", lowest, fits)
+    return rung._replace(
+        solved=min(rung.solved, float(np.mean(values <= fits.targets))), first_seconds=seconds
     )
 
 
@@ -101,7 +111,7 @@ def _family(name: str, fits: Fits) -> list[list[Any]]:
         for call, fun in [(jaxfr.minimize, fits.loss), (jaxfr.least_squares, fits.residual)]
     }
     rungs = {
-        f"{label}, {type(solver).__name__}": _rung("", functools.partial(_ours, *way, solver, fits), fits)
+        f"{label}, {type(solver).__name__}": _with_no_jit(functools.partial(_ours, *way, solver, fits), fits)
         for solver in (jaxfr.Multistart(), jaxfr.Memetic())
         for label, way in found.items()
     } | rivals
@@ -112,6 +122,7 @@ def _family(name: str, fits: Fits) -> list[list[Any]]:
             method,
             rung.settings,
             f"{rung.solved:.1%}",
+            rung.first_seconds,
             1e3 * rung.seconds,
             fastest / rung.seconds,
             rung.compile_seconds,
@@ -123,5 +134,15 @@ def _family(name: str, fits: Fits) -> list[list[Any]]:
 def measure() -> str:
     rows = [row for name, family in FAMILIES.items() for row in _family(name, family(FITS))]
     return table(
-        ["Family", "Method", "Settings", "Solved", "ms a fit", "Speed ÷ quicker peer's", "Compile, s"], rows
+        [
+            "Family",
+            "Method",
+            "Settings",
+            "Solved",
+            "First answer, s",
+            "Warm, ms a fit",
+            "Speed ÷ quicker peer's",
+            "Compile, s",
+        ],
+        rows,
     )

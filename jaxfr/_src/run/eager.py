@@ -55,9 +55,9 @@ def opened(tree: PyTree) -> Opened | None:
     )
 
 
-def closed(rows: PyTree, sizes: tuple[int, ...], like: PyTree) -> PyTree:
+def closed(rows: PyTree, sizes: tuple[int, ...], like: PyTree, device: Any) -> PyTree:
     """NumPy's `rows`, one for each member of `opened(like)`, as the tracers of those vmaps."""
-    whole = jax.device_put(jax.tree.map(lambda leaf: leaf.reshape(*sizes, *leaf.shape[1:]), rows))
+    whole = jax.device_put(jax.tree.map(lambda leaf: leaf.reshape(*sizes, *leaf.shape[1:]), rows), device)
 
     def hand_over(leaves: list[Any], depth: int) -> PyTree:
         if not depth:

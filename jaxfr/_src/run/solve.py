@@ -5,6 +5,7 @@ from typing import Any, cast
 
 import jax
 
+from jaxfr._src.engine.device import device_of
 from jaxfr._src.engine.failures import holding_failures
 from jaxfr._src.implicit.active import Active
 from jaxfr._src.io.result import Result
@@ -55,10 +56,11 @@ def solve(loop: Loop, inputs: Inputs, watch: Watch, engine: str) -> Result:
         return with_derivatives(
             loop, inputs, *jax.device_put(_solve_one(loop, seen.tree, watch, engine, True))
         )
+    device = device_of(seen.tree)
     with holding_failures(loop.model.on_host) as raise_failure:
         rows = solve_batch(loop, seen)
         raise_failure()
-    return with_derivatives(loop, inputs, *closed(rows, seen.sizes, inputs))
+    return with_derivatives(loop, inputs, *closed(rows, seen.sizes, inputs, device))
 
 
 def _solve_one(
