@@ -47,6 +47,7 @@ misleading.defjvp(lambda x, dx: (needle(x[0]), 2 * x[0] @ dx[0]))
         (lambda x: jnp.where(abs(x - 0.7) < 1e-9, -1, x * x - x), -1, 1, -1),
         (lambda x: x * x - x, 0.25, 0.25, -0.1875),
         (lambda x: 3.0, 0, 1, 3),
+        (lambda x: jnp.floor(3 * x[0]) * jnp.floor(x[1]) + x[0], [-2, -2], 2, -14),
     ],
     ids=[
         "camel",
@@ -59,6 +60,7 @@ misleading.defjvp(lambda x, dx: (needle(x[0]), 2 * x[0] @ dx[0]))
         "slot",
         "held",
         "flat",
+        "step on a wall",
     ],
 )
 def test_it_proves(fun, lower, upper, minimum):
@@ -135,6 +137,7 @@ NOISE = np.random.default_rng(0)
     ],
     ids=["no rule", "while", "half precision", "NumPy", "noise", "pole", "all NaN"],
 )
+@pytest.mark.filterwarnings("ignore:fun gives different values")
 def test_it_says_why_not(fun, cause):
     proof = jaxfr.prove(fun, -1, 1)
     assert not proof.proved and cause in proof.message

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -41,6 +41,7 @@ class Best:
         tolerance: Tolerance,
     ) -> None:
         self.result, self._minimize, self._layout, self._tolerance = result, minimize, layout, tolerance
+        self._cut_short = bool(result.status == Status.MAX_EVALS)
         self._constraints = [_to_its_edge(c) for c in constraints]
 
     @property
@@ -68,7 +69,16 @@ class Best:
         """Descend from x. Returns whether that led lower."""
         layout, largest = self._layout, np.finfo(self._layout.dtype).max
         start = layout.with_held(layout.unflatten(np.clip(x, -largest, largest).astype(layout.dtype)))
-        found = self._minimize(x0=start, solver=Local(), constraints=self._constraints, max_seconds=seconds)
+        return self._offer(x0=start, solver=Local(), max_seconds=seconds)
+
+    def search_fully(self, seconds: float) -> None:
+        """If the first search was cut short, make up for it, once."""
+        if self._cut_short and seconds:
+            self._cut_short = False
+            self._offer(x0=self.result.x, max_seconds=seconds)
+
+    def _offer(self, **options: Any) -> bool:
+        found = self._minimize(constraints=self._constraints, **options)
         if lower := value_of(found) < self.value:
             self.result = found
         return lower

@@ -23,6 +23,8 @@ from jaxfr._src.solver import Status
 from jaxfr._src.trees import PyTree, is_staged, is_traced
 
 SEARCH_SHARE = 0.5  # of max_seconds: the most that `minimize` may take before the proof begins
+# Among integers `minimize` is slow to stop. Up to this size, branch and bound finds the minimum sooner.
+SMALL, FIRST_EVALS = 12, 5000
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -96,9 +98,9 @@ def prove(
     layout, box = make_box(lower, upper, x0, integrality)
     solve = functools.partial(minimize, fun, lower, upper, args=args, integrality=integrality)
 
-    def search(target: float | None = None) -> Result:
+    def search(**stops: Any) -> Result:
         seconds = min(SEARCH_SHARE * max_seconds, clock.left)
-        return solve(x0=x0, constraints=constraints, target=target, max_seconds=seconds, progress=progress)
+        return solve(x0=x0, constraints=constraints, max_seconds=seconds, progress=progress, **stops)
 
     try:
         task = read(fun, args, constraints, layout, box, clock)
@@ -109,7 +111,9 @@ def prove(
 
     # A point near the first bound is proved by it, so the search need not go on to convince itself.
     allowed, least = Tolerance.of(tolerance, layout.dtype, task.span.magnitude), float(task.span.lo)
-    best = Best(solve, search(least + allowed.gap(least) / 2), layout, constraints, allowed)
+    budget = FIRST_EVALS if box.integer is not None and layout.size <= SMALL else None
+    result = search(target=least + allowed.gap(least) / 2, max_evals=budget)
+    best = Best(solve, result, layout, constraints, allowed)
     if best.result.differences:
         return _unproved(best.result, UNTRACEABLE)
     if best.result.status == Status.TARGET:

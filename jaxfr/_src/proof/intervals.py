@@ -5,6 +5,7 @@ is never +inf and its upper end never −inf, so ends can be added. Rounding kee
 root or a pole further on depends on it.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -72,9 +73,15 @@ def on_either_side(a: Interval, negative: Interval, positive: Interval) -> Inter
     return where(empty[0], parts[1], where(empty[1], parts[0], hull(*parts)))
 
 
+def _sum(a: Any, b: Any, outwards: Callable[..., Any]) -> Any:
+    """An exact sum is kept. Taking away the larger term is always exact, so it shows any rounding."""
+    total = a + b
+    return np.where((total - a == b) & (total - b == a), total, outwards(total, underflow=0.0))
+
+
 def add(a: Interval, b: Interval) -> Interval:
     """A sum loses nothing to underflow. It is NaN for inf − inf."""
-    lo, hi = down(a.lo + b.lo, underflow=0.0), up(a.hi + b.hi, underflow=0.0)
+    lo, hi = _sum(a.lo, b.lo, down), _sum(a.hi, b.hi, up)
     return Interval(lo, hi, a.nan | b.nan | ((lo == -np.inf) & (hi == np.inf)))
 
 
@@ -94,7 +101,13 @@ def scale(a: Interval, factor: Any) -> Interval:
     lo, hi = np.where(plus, a.lo, -a.hi), np.where(plus, a.hi, -a.lo)
     lower = np.maximum(down(lo * size), np.where(lo >= 0, 0.0, -np.inf))
     upper = np.minimum(up(hi * size), np.where(hi <= 0, 0.0, np.inf))
-    return Interval(np.where(size == 1, lo, lower), np.where(size == 1, hi, upper), a.nan)
+    exact = [(size == 1) | (_is_short(size) & _is_short(end)) for end in (lo, hi)]
+    return Interval(np.where(exact[0], lo * size, lower), np.where(exact[1], hi * size, upper), a.nan)
+
+
+def _is_short(x: Any) -> Any:
+    """The product of two numbers that fit float32 is exact in float64. That decides floor(3·x) at x = 2."""
+    return np.float32(x) == x
 
 
 def reciprocal(a: Interval) -> Interval:

@@ -36,6 +36,8 @@ class Prover:
         self._check_value()
         with contextlib.suppress(OutOfTime):
             self._search()
+        if self.bound < self.best.cut:
+            self.best.search_fully(self.clock.left)
         self.bound = min(self.bound, self.best.cut)
         if self.bound == self.best.cut:
             self._check_value()
@@ -72,7 +74,7 @@ class Prover:
             )
 
     def _as_a_whole(self, search: Search) -> None:
-        best, tried, due = self.best, np.inf, FIRST_POLISH
+        best, tried, due, half_time = self.best, np.inf, FIRST_POLISH, self.clock.left / 2
         while not search.is_over(best.cut) and self.clock.left:
             boxes, lead = search.step(best.cut)
             self._keep(boxes)
@@ -82,6 +84,8 @@ class Prover:
             elif lead and search.examined >= due:
                 due *= POLISH_GROWTH
                 best.polish(self._moved(best.x, search, lead.x), self.clock.left)
+            if self.clock.left < half_time:
+                best.search_fully(self.clock.left / 2)
             self.bound = max(self.bound, search.bound(best.cut))
             self.report(self.bound, self.examined)
         self._note_if_stuck(search, best.cut)

@@ -118,7 +118,10 @@ class Search:
     def _lead(self, boxes: Boxes, points: np.ndarray) -> Lead:
         lowest = np.argsort(boxes.bound)[:LEADS]
         lo, hi, _ = boxes.pick(lowest)
-        points = np.hstack([np.clip(points[:, lowest], lo, hi), centre(lo, hi)])
+        middle, root = centre(lo, hi), self.root
+        on_walls = np.where(lo == root.lo, lo, np.where(hi == root.hi, hi, middle))  # f may jump just there
+        on_walls = np.where(np.isfinite(on_walls), on_walls, middle)
+        points = np.hstack([np.clip(points[:, lowest], lo, hi), middle, on_walls])
         points = np.where(self.program.integer[:, None], np.rint(points), points)
         out = self.program.values(points)
         met = (out.lo[1:] >= self.limits.lo[:, None]) & (out.hi[1:] <= self.limits.hi[:, None])

@@ -11,7 +11,7 @@ from jax.extend.core import Literal
 
 from jaxfr._src.problem.box import Box
 from jaxfr._src.problem.constraint import Constraint
-from jaxfr._src.problem.data import as_array, columns, is_table
+from jaxfr._src.problem.data import as_array
 from jaxfr._src.problem.layout import Layout
 from jaxfr._src.proof.graph import Graph
 from jaxfr._src.proof.intervals import Interval, down, up
@@ -76,8 +76,8 @@ def read(
 
 def _trace(functions: list[Callable[..., Any]], args: Any, layout: Layout) -> Any:
     """Trace twice, since a trace would freeze noise from NumPy, or any other state, without a word."""
-    args = jax.tree.map(lambda leaf: columns(leaf) if is_table(leaf) else leaf, args)
-    given = functions, jax.tree.map(as_array, args if isinstance(args, tuple) else (args,))
+    args = args if isinstance(args, tuple) else (args,)
+    arrays = functions, jax.tree.map(lambda leaf: leaf if callable(leaf) else as_array(leaf), args)
 
     def once(functions: Any, args: Any) -> Any:
         def outputs(flat: jax.Array) -> list[jax.Array]:
@@ -86,8 +86,8 @@ def _trace(functions: list[Callable[..., Any]], args: Any, layout: Layout) -> An
 
         return jax.make_jaxpr(outputs)(jax.ShapeDtypeStruct((layout.size,), layout.dtype))
 
-    on_device = jax.tree.map(lambda leaf: jax.device_put(leaf) if _is_numbers(leaf) else leaf, given)
-    for form in (on_device, given):  # the first can be indexed by x, and the second can be given to NumPy
+    on_device = jax.tree.map(lambda leaf: jax.device_put(leaf) if _is_numbers(leaf) else leaf, arrays)
+    for form in (on_device, (functions, args)):  # x can index the first, and NumPy can take the second
         with contextlib.suppress(Exception):  # if it has a bug of its own, `minimize` will raise that
             first, second = once(*form), once(*form)
             break
