@@ -126,6 +126,14 @@ def test_gaps_in_args_are_skipped_as_python_skips_them_or_named(data):
         descend(lambda x, d: bowl(x[0], d), args=(data,))
 
 
+def test_a_null_in_a_polars_frame_among_args_is_named():
+    frame = pl.DataFrame({"y": [1.0, None, 3.0]})
+    with pytest.raises(ValueError, match="missing entries in its DataFrame"):
+        descend(lambda x, d: bowl(x[0], d["y"].to_numpy()), args=(frame,))
+    with pytest.warns(UserWarning, match="missing entries in its DataFrame"):
+        descend(lambda x, d: math.fsum(x[0] - d["y"].to_numpy()), args=(frame,))
+
+
 def test_a_polars_frame_with_a_null_is_a_table_with_a_gap():
     frame = pl.DataFrame({"t": [None, *T[1:]], "name": ["a"] * 30})
     found = fit(lambda d, a, k: a * jnp.exp(-k * d["t"]), frame, nan_policy="omit")

@@ -34,6 +34,10 @@ class CalledBack(NamedTuple):
     runs: int  # how often it has run so far
 
     @property
+    def is_nan(self) -> bool:
+        return bool(np.isnan(_flat(self.example)).any())
+
+    @property
     def is_float32(self) -> bool:
         """Whether its output is, if only inside a Python float."""
         values = _flat(self.example)

@@ -17,6 +17,7 @@ from jaxfr._src.calling.user import Form, numbers_of
 from jaxfr._src.engine.fingerprint import fingerprint
 from jaxfr._src.engine.reuse import Computations, evaluate
 from jaxfr._src.problem.box import Box
+from jaxfr._src.problem.data import columns, is_table
 from jaxfr._src.problem.layout import Layout
 from jaxfr._src.trees import PyTree, is_numeric
 
@@ -56,6 +57,16 @@ def as_scipy_would(layout: Layout, x: np.ndarray) -> PyTree:
     return layout.with_held(jax.tree.map(lambda leaf: np.array(leaf, float)[()], layout.unflatten(x)))
 
 
+def objects_among(args: Any) -> list[Any]:
+    """The leaves that are read as arrays, or as columns, but are something more."""
+    return [a for a in jax.tree.leaves(args) if is_table(a) or type(numbers_of(a)) is not type(a)]
+
+
+def has_gaps(leaf: Any) -> bool:
+    arrays = columns(leaf).values() if is_table(leaf) else [numbers_of(leaf)]
+    return any(np.isnan(array).any() for array in arrays if is_numeric(array))
+
+
 def signs_of_trouble(traced: Traced, layout: Layout) -> tuple[bool, bool]:
     """Whether work on x is thrown away, and whether the output does not depend on x."""
     (equations, moved), jaxpr = traced.moving(layout), traced.closed.jaxpr
@@ -70,10 +81,10 @@ def check(traced: Traced, layout: Layout, box: Box) -> Verdict:
     if wasted and constant:
         return Verdict(False)
     long = sum(1 for _ in nested(traced.closed.jaxpr.eqns)) > LONG
-    objects = [leaf for leaf in jax.tree.leaves(user.args) if type(numbers_of(leaf)) is not type(leaf)]
+    objects = objects_among(user.args)
     if traced.on_host or fingerprint(traced.closed.jaxpr).calls_back or (long and not wasted | constant):
         return Verdict(True)  # a callback would run where nobody counts it
-    gaps = bool(objects) and any(np.isnan(a).any() for a in traced.numbers if isinstance(a, np.ndarray))
+    gaps = any(map(has_gaps, objects))
     code = getattr(user.function, "__code__", type(user.function))
     passed = _passed.find(traced.closed, (code, gaps, *map(type, objects)), 0, lambda _: [])
     if passed:

@@ -9,7 +9,15 @@ import jax
 import numpy as np
 
 from jaxfr._src.calling.called_back import CalledBack, probe
-from jaxfr._src.calling.check import as_scipy_would, check, points_in, signs_of_trouble
+from jaxfr._src.calling.check import (
+    GAPS,
+    as_scipy_would,
+    check,
+    has_gaps,
+    objects_among,
+    points_in,
+    signs_of_trouble,
+)
 from jaxfr._src.calling.traced import Traced, in_float64, trace_as
 from jaxfr._src.calling.user import NoForm, UserFunction
 from jaxfr._src.engine.numpy_function import NumpyObjective
@@ -115,12 +123,15 @@ def _settle(user: UserFunction, layout: Layout, box: Box | None, plain: bool) ->
     if box is not None and not is_traced(box):
         x = points_in(box, 1)[0] if box.guess is None else box.closed().guess
     try:
-        return _with_warnings(probe(user, jac, as_scipy_would(layout, x), runs))
+        way = probe(user, jac, as_scipy_would(layout, x), runs)
     except NoForm as errors:
         # Only now may it have got as far as its bug. If the trace did, that error is the one in JAX's terms.
         is_jaxs = isinstance(failure, jax.errors.JAXTypeError | jax.errors.JAXIndexError | AttributeError)
         if failure is None or is_jaxs or "immutable" in str(failure):
             failure = errors.args[0]
+    else:
+        gaps = [*filter(has_gaps, objects_among(user.args))] if way.is_nan else []
+        return _with_warnings(way, GAPS.format(user.name, type(gaps[0]).__name__) if gaps else "")
     raise _refusal(user, failure)
 
 

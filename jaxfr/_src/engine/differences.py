@@ -61,12 +61,17 @@ def differences(
         count, rung, best = carry
         step = xp.maximum(first * factors[xp.minimum(rung, PASSES - 1)], ROUNDINGS * eps * abs(x))
         found, bend = _once(outputs, box, x, centre, step, rung < PASSES if passes > 1 else None, best)
-        better = (rung == 0) | (found.doubt < best.doubt)
-        best = Slopes._make((*select(better, found[:3], best[:3]), *found[3:]))
-        lost = bend <= ROUNDINGS * eps * size  # so a shorter step would be worse
-        # At a minimum the slope vanishes and the bend does not. A slight one shows a short step all the same.
+        rounding = ROUNDINGS * eps * size
+        lost = bend <= rounding  # so a shorter step would be worse
+        # At a minimum the slope vanishes and the bend does not. The step there is good if the bend is slight,
+        # or if a shorter one gives the same slope; and else that step is best whose two slopes are nearest.
         slight = ~lost & (bend <= eps**0.5 * size) & (not strict)
-        done = (best.doubt <= (STRAIGHT**2 if strict else STRAIGHT)) | slight | ~xp.isfinite(size)
+        borne_out = lost & (abs(found.slopes - best.slopes).max(-1) * found.step <= rounding)
+        borne_out &= (rung > 0) & (found.doubt < np.inf)
+        level = (xp.minimum(found.doubt, best.doubt) > 1) & (xp.maximum(found.doubt, best.doubt) < np.inf)
+        better = xp.where(level, _apart(found) < _apart(best), found.doubt < best.doubt) & ~borne_out
+        best = Slopes._make((*select(better | (rung == 0), found[:3], best[:3]), *found[3:]))
+        done = (best.doubt <= (STRAIGHT**2 if strict else STRAIGHT)) | slight | borne_out | ~xp.isfinite(size)
         rung = xp.maximum(rung + 1, (PASSES - 1) * lost.astype(np.int32))
         return count + 1, xp.where(done | ~box.continuous | (box.scale == 0), PASSES, rung), best
 
@@ -95,6 +100,10 @@ def measured(outputs: Outputs, box: Box, x: Array, centre: Array, passes: int) -
     longest = clip(STRAIGHT / found.doubt, NEXT, eps ** LADDER[-1]).astype(x.dtype)
     last, changes = fold(xp, change, found, xp.stack([xp.full_like(x, NEXT), longest]))
     return found.slopes, Quality(changes[0], changes.max(0) > ROUGH, 1 + last.evals)
+
+
+def _apart(found: Slopes) -> Array:
+    return found.doubt * abs(found.slopes).max(-1)
 
 
 def _once(
