@@ -24,12 +24,13 @@ from jaxfr._src.problem.causes import Checks
 from jaxfr._src.problem.constraint import as_constraints, check_limits, with_constraints
 from jaxfr._src.problem.precision import rounded, users_precision
 from jaxfr._src.run.checkpoint import is_in_float32
+from jaxfr._src.run.eager import closed, opened
 from jaxfr._src.run.epilogue import Epilogue
 from jaxfr._src.run.loop import MOST_EVALS, Inputs, Loop
 from jaxfr._src.run.slices import Watch
 from jaxfr._src.settings import is_rate, real_number, whole_number
 from jaxfr._src.solver import Solver
-from jaxfr._src.trees import PyTree, is_staged, is_traced, partition
+from jaxfr._src.trees import PyTree, combine, is_staged, is_traced, partition
 
 _DEFAULT_SOLVER = Memetic()
 
@@ -162,26 +163,29 @@ def minimize_with(
         device = None if mesh or is_staged() else device or device_of(data)
         data = data if device is None or is_traced(data) else jax.device_put(data, device)
 
-        def returned(result: Result) -> Result:
-            result = rounded(result) if widened else result
-            return result if device is None or is_traced(result) else _on(device, result)
-
         def tell(result: Result) -> Any:
             with users_precision():
-                return callback(returned(with_held(layout, result)))  # type: ignore[misc]
+                return callback(_returned(with_held(layout, result), widened, device))  # type: ignore[misc]
 
         inputs = Inputs(box, data, rates, key, max_evals, _target(target, layout.dtype), cause)
         loop = Loop(model, solver_static, chunk_size, mesh, on_accelerator(data, mesh), epilogue)
         result = solve_over(
             samples, loop, inputs, dataclasses.replace(watch, callback=callback and tell), engine
         )
-        return returned(then(with_held(layout, result)))
+        return _returned(then(with_held(layout, result)), widened, device)
 
 
-def _on(device: Any, result: Result) -> Result:
-    return jax.tree.map(
-        lambda leaf: jax.device_put(leaf, device) if isinstance(leaf, jax.Array) else leaf, result
-    )
+def _returned(result: Result, widened: bool, device: Any) -> Result:
+    """In the user's precision, and on the device of the user's data."""
+    tracers, rest = partition(result, is_traced)
+    if widened and tracers and (seen := opened(tracers)) and all(seen.batched):
+        # A cast of each tracer would compile, and one of the batch behind them does not.
+        result = combine(closed(jax.device_get(rounded(seen.tree)), seen.sizes, tracers), rest)
+    result = rounded(result) if widened else result
+    if device is None or tracers:
+        return result
+    arrays, rest = partition(result, lambda leaf: isinstance(leaf, jax.Array))
+    return combine(jax.device_put(arrays, device), rest)
 
 
 def _checked_solver(solver: Any) -> Solver:

@@ -75,7 +75,9 @@ def check_limits(constraints: list[Constraint], checks: Checks) -> None:
     """Traced limits cannot be refused at construction."""
     for c in constraints:
         if is_traced((c.lower, c.upper)):
-            checks.refuse(_crossed(c.lower, c.upper), Cause.CROSSED_LIMITS, "A constraint's limits cross.")
+            checks.refuse_if(
+                _crossed, (c.lower, c.upper), Cause.CROSSED_LIMITS, "A constraint's limits cross."
+            )
 
 
 def as_constraints(given: Any) -> list[Constraint]:
