@@ -13,7 +13,7 @@ import polars as pl
 import pytest
 
 import jaxfr
-from tests.helpers import QUICK, bowl
+from tests.helpers import QUICK, bowl, output_of, start_python
 
 LOCAL = jaxfr.Local()
 T = np.linspace(0, 5, 30)
@@ -202,3 +202,12 @@ def test_products_of_matrices_keep_their_digits_on_a_gpu_unless_the_user_has_cho
         assert (lines := lowered()) and all("HIGHEST" in line for line in lines)
         with jax.default_matmul_precision("high"):
             assert (lines := lowered()) and not any("HIGHEST" in line for line in lines)
+
+
+def test_a_fit_answers_on_the_device_of_its_data():
+    code = """
+import jax, jaxfr
+y = jax.device_put(jax.numpy.arange(3.0), jax.devices()[1])
+print(*jaxfr.curve_fit(lambda t, a: a * t, [0, 1, 2], y, 0, 9, x0=2, solver=jaxfr.Local()).x.devices())
+"""
+    assert output_of(start_python("-c", code, JAX_NUM_CPU_DEVICES="2")).strip().endswith("1")

@@ -1,6 +1,7 @@
 """With JAX at its default of float32, fits and NumPy functions work in float64, and nobody else notices."""
 
 import math
+import shutil
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ import pytest
 from scipy import optimize
 
 import jaxfr
+from tests.helpers import ROOT
 
 LOCAL = jaxfr.Local()
 YEARS = np.arange(1990, 2021)
@@ -114,6 +116,20 @@ def test_a_fit_resumes_from_its_checkpoint(tmp_path):
     path = tmp_path / "fit.npz"
     assert in_years(LEVELS, checkpoint=path, callback=lambda result: True).nit == 1
     np.testing.assert_array_equal(in_years(LEVELS, checkpoint=path).x, in_years(LEVELS).x)
+
+
+def test_a_checkpoint_that_was_written_in_float32_resumes_and_knows_its_data(tmp_path):
+    def resumed(y):
+        path = shutil.copy(ROOT / "tests/data/checkpoint-v2-fit.npz", tmp_path)
+        return jaxfr.curve_fit(
+            lambda t, a, k: a * jnp.exp(-k * t), t, y, 0, [10, 5], sigma=0.01, checkpoint=path
+        )
+
+    t = np.arange(30)
+    y = 3 * np.exp(-0.1 * t) + 0.01 * np.sin(t * t)
+    np.testing.assert_allclose(resumed(y).x, [3.0013, 0.10025], rtol=1e-4)
+    with pytest.raises(ValueError, match="another problem"):
+        resumed(y + 0.01)
 
 
 def test_propagate_warns_if_float32_cannot_hold_the_correlations(recwarn):

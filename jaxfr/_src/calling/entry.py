@@ -61,7 +61,8 @@ def entered(fun: PyTree, *bounds: PyTree, float32: bool = False, also: PyTree = 
         users = [leaf for leaf in jax.tree.leaves(fun) if isinstance(leaf, UserFunction)]
         given = fun, box, also, [(user.function, user.args) for user in users]
         plain = not (staged or is_traced(given))
-        ways = [_settle(user, layout, box, plain) for user in users]
+        with precision.full_products():
+            ways = [_settle(user, layout, box, plain) for user in users]
         closed_over = [way.consts for way in ways if isinstance(way, Traced)]
 
         wanted = any(way.user.floats or isinstance(way, CalledBack) or way.on_host for way in ways)
@@ -70,7 +71,8 @@ def entered(fun: PyTree, *bounds: PyTree, float32: bool = False, also: PyTree = 
             float32 or staged or precision.has_float64() or precision.is_differentiated((given, closed_over))
         ):
             fun, bounds, also = _on_device((fun, bounds, also))
-            wide = _in_float64(ways, layout)
+            with precision.full_products():
+                wide = _in_float64(ways, layout)
         if wide is not None:
             ways = wide
             stack.enter_context(precision.float64())

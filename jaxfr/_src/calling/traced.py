@@ -102,9 +102,7 @@ def trace_as(user: UserFunction, form: Form, layout: Layout, inline: bool = Fals
     x = [jax.ShapeDtypeStruct(shape, layout.dtype) for shape in layout.shapes]
     inputs = [jax.ShapeDtypeStruct(np.shape(example), layout.dtype) for example in user.inputs]
     noise = {"key": jax.eval_shape(jax.random.key, 0)} if user.stochastic else {}
-    # On a GPU a product of matrices would keep three digits, unless the user has chosen.
-    precision = jax.config.jax_default_matmul_precision or "highest"  # type: ignore[attr-defined]
-    with noticing() as on_host, jax.default_matmul_precision(precision):
+    with noticing() as on_host:
         closed = jax.make_jaxpr(flat)(x, inputs, list(map(off_mesh, numbers)), noise)
     if is_tied_to_mesh(closed.jaxpr):
         with off_any_mesh(closed.jaxpr):

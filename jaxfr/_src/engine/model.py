@@ -20,6 +20,7 @@ from jaxfr._src.engine.reuse import Computations, without_data
 from jaxfr._src.engine.tracing import Trace, trace
 from jaxfr._src.problem.layout import Layout
 from jaxfr._src.problem.parts import Parts
+from jaxfr._src.problem.precision import full_products
 from jaxfr._src.trees import PyTree, is_traced
 
 CACHED_FUNCTIONS = 32  # enough for a notebook's worth of objectives; each holds megabytes of compiled code
@@ -173,7 +174,8 @@ def make_model(
 
     `order` is the highest derivative on which the caller's answer depends. `max_evals` is its budget.
     """
-    found = trace(fun, layout, args, bool(has_aux), bool(stochastic))
+    with full_products():
+        found = trace(fun, layout, args, bool(has_aux), bool(stochastic))
     with jax.ensure_compile_time_eval():
         closed_over = [
             c if isinstance(c, jax.Array) else jax.device_put(np.array(c)) for c in found.closed.consts

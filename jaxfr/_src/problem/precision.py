@@ -52,6 +52,11 @@ def users_precision() -> contextlib.AbstractContextManager[None]:
     return float64(False) if is_widened() else contextlib.nullcontext()
 
 
+def full_products() -> contextlib.AbstractContextManager[None]:
+    """For tracing the user's code. On a GPU its products of matrices would keep three digits by default."""
+    return jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest")  # type: ignore[attr-defined]
+
+
 def as_float64(leaf: Any) -> Any:
     dtype = getattr(leaf, "dtype", None)
     if not isinstance(dtype, np.dtype) or not jax.numpy.issubdtype(dtype, np.floating):
