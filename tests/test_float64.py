@@ -98,7 +98,7 @@ def test_a_function_that_needs_float32_gets_it(model):
 @pytest.mark.parametrize("used_before", [False, True])
 def test_an_array_that_is_closed_over_serves_in_both_precisions(wrap, used_before):
     years, levels, unit = YEARS.astype(float), LEVELS.copy(), np.array(1.0)
-    residual = wrap(lambda x: jnp.polyval(x, years) - levels)
+    residual = wrap(lambda x: (x[0] * years + x[1]) * years + x[2] - levels)
     if used_before:
         (kept := jax.jit(residual))(jnp.ones(3))
     fit = jaxfr.least_squares(residual, -1e6, 1e6, x0=np.zeros(3), solver=LOCAL)

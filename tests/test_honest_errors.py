@@ -185,7 +185,7 @@ def test_an_edge_has_no_slope_but_has_an_interval():
     assert "does not determine edge" in unused.message
 
 
-@pytest.mark.parametrize("xp", [jnp])
+@pytest.mark.parametrize("xp", [jnp, np])
 def test_the_two_edges_of_a_box_have_no_slope(xp):
     def box(t, height, centre, width):
         return height * xp.less(abs(t - centre), width / 2)

@@ -16,6 +16,7 @@ from jaxfr._src.problem.box import Box
 FIRST_STEP = 0.1  # of the range: how far a descent trusts a direction before it has met any curvature
 ARMIJO = 1e-4  # the usual share of the promised fall that a step must deliver
 WIDEN, NARROW = 4, 0.7  # the next step's limit against this one's length, if it was taken or refused
+LEAST_STEP = 1.25  # roundings of x: a shorter step, once narrowed, can round back to itself for ever
 SLOWING = 10  # a descent has settled only if its last gain was within this many tolerances
 
 Tolerance = Callable[[Tally, Array], Array]  # from the lanes' values, the gain not worth a step
@@ -91,5 +92,5 @@ def exhausted(
     eps, size, unit = np.finfo(x.dtype).eps, abs(x), box.scale
     if log_range is not None and possibly(log_range):
         unit = box.xp.where(log_range != 0, size, unit)
-    resolvable = (abs(step) * unit > eps * (size + eps**0.5 * unit)).any(-1)
+    resolvable = (abs(step) * unit > LEAST_STEP * eps * (size + eps**0.5 * unit)).any(-1)
     return ~(resolvable & (promised > eps / 4 * abs(value)))

@@ -70,6 +70,8 @@ def differences(
         borne_out &= (rung > 0) & (found.doubt < np.inf)
         level = (xp.minimum(found.doubt, best.doubt) > 1) & (xp.maximum(found.doubt, best.doubt) < np.inf)
         better = xp.where(level, _apart(found) < _apart(best), found.doubt < best.doubt) & ~borne_out
+        if strict:  # slopes that share nothing have crossed a jump, and a flat function stays flat
+            better &= found.doubt < 1
         best = Slopes._make((*select(better | (rung == 0), found[:3], best[:3]), *found[3:]))
         done = (best.doubt <= (STRAIGHT**2 if strict else STRAIGHT)) | slight | borne_out | ~xp.isfinite(size)
         rung = xp.maximum(rung + 1, (PASSES - 1) * lost.astype(np.int32))
