@@ -180,7 +180,9 @@ def _returned(result: Result, widened: bool, device: Any) -> Result:
     tracers, rest = partition(result, is_traced)
     if widened and tracers and (seen := opened(tracers)) and all(seen.batched):
         # A cast of each tracer would compile, and one of the batch behind them does not.
-        result = combine(closed(jax.device_get(rounded(seen.tree)), seen.sizes, tracers), rest)
+        result = combine(
+            closed(jax.device_get(rounded(seen.tree)), seen.sizes, tracers, device_of(seen.tree)), rest
+        )
     result = rounded(result) if widened else result
     if device is None or tracers:
         return result
