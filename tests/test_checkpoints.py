@@ -14,6 +14,7 @@ import jaxfr
 from jaxfr._src.io import storage
 from tests.helpers import ROOT, SMALL_PBFRM, assert_same, bowl
 from tests.long_run import solve
+from tests.stored_runs import RUNS
 
 DATA = ROOT / "tests" / "data"
 Private = collections.namedtuple("Private", "key shrink decay")
@@ -133,3 +134,15 @@ def test_a_file_may_lack_a_field_of_result_or_have_one_more(path, monkeypatch):
     later = dataclasses.make_dataclass("Later", [("added", int, 7)], bases=(jaxfr.Result,), frozen=True)
     monkeypatch.setattr(storage, "Result", later)
     assert jaxfr.load(path).added == 7
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("name", RUNS)
+def test_each_version_of_a_solver_s_state_resumes_where_it_stood(name, version, path):
+    path.write_bytes((DATA / f"state-v{version}-{name}.npz").read_bytes())
+    saved, seen, run = jaxfr.load(path), [], RUNS[name][1]
+    result = run(checkpoint=path, callback=seen.append)
+    assert saved.status == jaxfr.Status.RUNNING and seen[0].nit == saved.nit + 1
+    assert saved.minima is None or seen[0].minima.found >= saved.minima.found
+    assert result.success and result.fun == pytest.approx(float(run().fun), abs=1e-9)

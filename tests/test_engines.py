@@ -162,7 +162,8 @@ def test_an_accelerator_s_widths_solve_and_lower_for_cuda(solve, monkeypatch):
     narrow = solve()
     monkeypatch.setattr(call, "on_accelerator", lambda *_: True)
     wide = solve(engine="host", max_evals=400_000)
-    assert wide.history.nfev[0] == 256 and wide.fun == pytest.approx(float(narrow.fun), abs=1e-8)
+    look = 8 * (solve is fit)  # for periods
+    assert wide.history.nfev[0] == 256 + look and wide.fun == pytest.approx(float(narrow.fun), abs=1e-8)
     batch = jax.jit(jax.vmap(lambda key: solve(key=key).x))
     assert jax.export.export(batch, platforms=["cuda"])(jnp.arange(3)).platforms == ("cuda",)
 

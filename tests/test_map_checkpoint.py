@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 
 import jaxfr
+from jaxfr._src.mapping.eager import Eager
 from jaxfr._src.mapping.program import Program
 from tests.helpers import ROOT, assert_same, output_of, start_python
 from tests.map_runs import SEEDS, chaos
@@ -35,8 +36,15 @@ def path(tmp_path):
 @pytest.fixture
 def calls(monkeypatch):
     """A list that gains an entry whenever a block runs."""
-    seen, real = [], Program.__call__
-    monkeypatch.setattr(Program, "__call__", lambda self, rows: seen.append(rows) or real(self, rows))
+    seen = []
+    for kind in (Program, Eager):
+
+        def counted(self, rows, real=kind.__call__):
+            outputs = real(self, rows)
+            seen.append(rows)
+            return outputs
+
+        monkeypatch.setattr(kind, "__call__", counted)
     return seen
 
 

@@ -44,7 +44,7 @@ class HostBatch:
     @functools.cached_property
     def block(self) -> int:
         room = BLOCK_ELEMENTS // (self.model.footprint * (self.model.layout.size if self.model.is_fit else 1))
-        return 2 ** max(min(MOST_PAIRS, PAIRS_PER_MEMBER * self.count, room).bit_length() - 1, 0)
+        return 2 ** max(min(MOST_PAIRS, 2 * PAIRS_PER_MEMBER * self.count, room).bit_length() - 1, 0)
 
     def evaluate(self, at_point: Callable[..., Any], box: Box, noise: Any, points: Members) -> PyTree:
         """Apply a function of `pointwise` at each member's (k, n) points."""

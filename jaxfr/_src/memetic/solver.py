@@ -165,7 +165,7 @@ class Memetic(Settings):
 
 def _standard(n: int) -> Standard:
     """More coordinates hide more basins. Beyond a few, breeding finds what fresh starts never would."""
-    return Standard(min(max(n, FEWEST_HITS), HITS_LARGE), vain_starts=VAIN_STARTS * max(n * n // 4, 1))
+    return Standard(min(max(n, FEWEST_HITS), HITS_LARGE), vain_starts=VAIN_STARTS * max(n, 4) ** 2 // 4)
 
 
 def _stalls(objective: Objective, heredity: Heredity) -> Array:
