@@ -32,7 +32,8 @@ POLISH_AFTER = 2  # descents that found nothing lower
 # Descents that must reach the best minimum, or twice as many if one has ended elsewhere. A basin a third as
 # large is then missed one time in ten, or in a hundred.
 HITS = 8
-PATIENT_TICKS = 40  # for each coordinate, and one more: a descent that still trails after so many is dropped
+# Ticks for each coordinate, and for one more, after which a descent is dropped if it trails, or in any case.
+TRAILING_TICKS, MOST_TICKS = 40, 400
 
 
 class Job(enum.IntEnum):
@@ -103,12 +104,9 @@ class Frugal(Settings):
 
         tally, lane = self._descent(objective).tick(objective, state.tally, search.lane, enough)
         reached, lower = search.ends.reached(objective.box, lane), search.ends.value < lane.value
-        stale = lane.ticks[0] >= PATIENT_TICKS * (objective.n + 1)
-        ended = (
-            lane.done[0]
-            | (search.job == LOOK)
-            | ((search.job == DESCEND) & (lower & (reached | stale)).any())
-        )
+        age = lane.ticks[0] // (objective.n + 1)
+        dropped = (search.job == DESCEND) & (lower & (reached | (age >= TRAILING_TICKS))).any()
+        ended = lane.done[0] | (search.job == LOOK) | dropped | (age >= MOST_TICKS)
 
         def go_on(search: Search) -> Search:
             return self._planned(objective, tally, self._noted(objective, search, reached), key)
@@ -179,10 +177,8 @@ class Frugal(Settings):
         )
 
     def _is_sure(self, search: Search) -> Array:
-        share = search.hits.astype(search.polished.dtype) / HITS
-        return (share >= self.patience * (1 + (search.hits < search.descents).astype(share.dtype))) & (
-            share > 0
-        )
+        hits, doubt = (a.astype(search.polished.dtype) for a in (search.hits, search.hits < search.descents))
+        return (hits > 0) & (hits >= self.patience * HITS * (1 + doubt))
 
     @property
     def _by_values(self) -> bool:
