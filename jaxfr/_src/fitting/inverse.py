@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxfr._src.engine.arrays import Array, constant, finite_or, matmul, namespace, outer, vecmat
@@ -9,6 +10,7 @@ from jaxfr._src.fitting.hessian import Quadratic
 from jaxfr._src.fitting.slopes import Fit
 from jaxfr._src.implicit.active import Active
 from jaxfr._src.problem.box import Box
+from jaxfr._src.trees import is_traced
 
 SINGULAR = 32  # roundings: a singular value this small, against the largest, is that of an exact degeneracy
 BLURRED = 2  # and so is one within this many times the error of differences
@@ -38,18 +40,30 @@ def of_squares(fit: Fit, weights: Array, free: Array, active: Active | None, fou
     largest = abs(jacobian).max(0)
     lengths = xp.where(largest > 0, largest * xp.linalg.norm(jacobian / largest, axis=0), 1)
     allowed, barred, count = _directions(free, active, lengths)
-    stacked = xp.concatenate([matmul(jacobian / lengths, allowed), barred])
+    stacked = xp.concatenate(
+        [jacobian / lengths if active is None else matmul(jacobian / lengths, allowed), barred]
+    )
     # R is masked by hand, since mode="r" fails for a batch on Explicit mesh axes in JAX 0.10.
     packed, _ = xp.linalg.qr(stacked, mode="raw")
     _, values, axes = xp.linalg.svd(packed.T[:n] * xp.tri(n, dtype=packed.dtype).T)
     blur = 0 if fit.quality is None else (abs(axes) * xp.where(free, fit.quality.error, 0)).sum(-1)
     seen = values > SINGULAR * np.finfo(dtype).eps * values[0] + BLURRED * blur
     inverse, rank, lacking = _inverted(values, axes, seen, allowed / lengths, count)
-    # The inverse changes by −C·dA·C, which is zero here and gives the error bars their derivative.
-    change = matmul(matmul(jacobian, inverse).T, matmul(moving - jacobian, inverse))
-    return Inverse(
-        inverse - change - change.T, rank, lacking, count, sound, xp.where(largest > 0, lengths, 0)
-    )
+    inverse = _with_derivative(inverse, moving) if is_traced(moving) else inverse
+    return Inverse(inverse, rank, lacking, count, sound, xp.where(largest > 0, lengths, 0))
+
+
+@jax.custom_jvp
+def _with_derivative(inverse: Array, jacobian: Array) -> Array:
+    """The `inverse` of JᵀJ. Its derivative −C·d(JᵀJ)·C is compiled only where it is taken."""
+    return inverse
+
+
+@_with_derivative.defjvp
+def _derivative(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    inverse, jacobian = primals
+    change = matmul(matmul(constant(jacobian), inverse).T, matmul(tangents[1], inverse))
+    return _with_derivative(inverse, jacobian), -change - change.T
 
 
 def of_likelihood(
