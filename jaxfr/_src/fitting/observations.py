@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfr._src.fitting import gaps, sets
+from jaxfr._src.fitting import gaps, noise, sets
 from jaxfr._src.fitting.gaps import NAN, either, filled, in_one_call, is_nan, missing, unmasked
 from jaxfr._src.fitting.labels import aligned, deviation_of, numbers_of
 from jaxfr._src.problem.causes import Cause, Checks
-from jaxfr._src.problem.data import broadcasts, is_table, namespace, point_axes
+from jaxfr._src.problem.data import namespace
 from jaxfr._src.problem.precision import warn
 from jaxfr._src.problem.units import unit_of
 from jaxfr._src.trees import PyTree, is_traced
@@ -109,7 +109,7 @@ def observe(
         leaf = aligned(leaf, given[served[0]]) if getattr(leaf, "ndim", 0) == len(shapes[0]) > 1 else leaf
         predictors.append(gaps.predictor(f"xdata{name}", leaf, shapes, omit, checks))
         taken_out = [predictors[-1].gaps]
-        if deviation is not None and (found := _x_errors(name, deviation, leaf, shapes, omit, checks)):
+        if deviation is not None and (found := noise.x_errors(name, deviation, leaf, shapes, omit, checks)):
             errors += [(index, each) for each in found[0]]
             taken_out.append(found[1])
         for each in taken_out:
@@ -141,11 +141,11 @@ def _data_set(
     (ydata, mask), sigma, sigma_mask, matrix = unmasked(array), None, None, False
     if deviation is not None:
         sigma, sigma_mask = unmasked(deviation_of(f"sigma{name}", deviation, f"ydata{name}", given))
-        matrix = _is_matrix(name, sigma, ydata)
+        matrix = noise.is_matrix(name, sigma, ydata)
     present = None
     if omit or any(each is not None for each in (mask, sigma_mask, *spoilt)):
         ydata, sigma, present = _without_gaps(ydata, mask, sigma, sigma_mask, spoilt, omit, matrix)
-    root = _root(name, sigma, checks) if matrix else None
+    root = noise.root_of(name, sigma, checks) if matrix else None
     if sigma is not None and not matrix:
         sigma = _finite(f"sigma{name}", sigma, Cause.NAN_IN_SIGMA, checks)
         checks.refuse_if(
@@ -158,22 +158,6 @@ def _data_set(
     return DataSet(
         _finite(f"ydata{name}", ydata, Cause.NAN_IN_YDATA, checks), present, None if matrix else sigma, root
     )
-
-
-def _is_matrix(name: str, sigma: Any, ydata: Any) -> bool:
-    if sets.is_covariance(sigma.shape, ydata.shape):
-        return True
-    if not broadcasts(sigma.shape, ydata.shape):
-        raise ValueError(
-            f"sigma{name} has shape {sigma.shape}. Give a number, an array of ydata's shape {ydata.shape}, "
-            f"or a covariance matrix of shape {(ydata.size, ydata.size)}."
-        )
-    if np.iscomplexobj(sigma) and (is_traced(sigma) or np.any(abs(sigma.imag) > 0)):
-        raise TypeError(
-            f"sigma{name} is complex, but one real deviation serves both parts of a point. If the parts have "
-            "their own, fit them as two data sets, such as {'real': y.real, 'imag': y.imag}."
-        )
-    return False
 
 
 @in_one_call(5, 6)
@@ -209,63 +193,3 @@ def _is_negative(array: Any) -> Any:
 
 def _not_positive(array: Any) -> Any:
     return array.real <= 0
-
-
-def _root(name: str, covariance: Any, checks: Checks) -> Any:
-    root, unknown, unfit = _factored(covariance)
-    checks.refuse(
-        unknown,
-        Cause.BAD_COVARIANCE,
-        f"sigma{name}{{}} is NaN, masked or infinite. To leave a point out of a covariance matrix, make its "
-        "variance NaN and pass nan_policy='omit'.",
-    )
-    message = f"sigma{name}, as a covariance matrix, must be symmetric and positive definite."
-    checks.refuse(unfit, Cause.BAD_COVARIANCE, message)
-    return root
-
-
-@in_one_call()
-def _factored(covariance: Any) -> tuple[Any, Any, Any]:
-    """The Cholesky factor, which entries are not finite, and whether it is no covariance matrix."""
-    xp = namespace(covariance)
-    covariance = covariance.astype(xp.promote_types(covariance.dtype, jax.dtypes.canonicalize_dtype(float)))
-    try:
-        root = xp.linalg.cholesky(covariance)
-    except np.linalg.LinAlgError:
-        root = np.nan * covariance
-    with np.errstate(invalid="ignore"):
-        asymmetry = abs(covariance - covariance.T.conj()).max()
-    lopsided = asymmetry > np.finfo(np.float32).eps ** 0.5 * abs(covariance).max()
-    return root, ~xp.isfinite(covariance), xp.isnan(root).any() | lopsided
-
-
-def _x_errors(
-    name: str, deviation: Any, leaf: Any, shapes: list[tuple[int, ...]], omit: bool, checks: Checks
-) -> tuple[list[Any], tuple[Any, ...]] | None:
-    """The errors of each predictor in a leaf of xdata, and the points that their gaps take out."""
-    if is_table(leaf):
-        raise TypeError(f"x_sigma needs arrays, but xdata{name} is a table. Pass its columns in a dict.")
-    if (array := gaps.array_or_none(leaf)) is None:
-        return None
-    errors = deviation_of(f"x_sigma{name}", deviation, f"xdata{name}", leaf)
-    ways = [way for shape in shapes if (way := point_axes(array.shape, shape))]
-    if not ways or not broadcasts(errors.shape, array.shape) or np.iscomplexobj(errors):
-        raise ValueError(
-            f"x_sigma{name} must be real and broadcast to xdata{name}, which must have an entry or a row "
-            f"for each point. Their shapes are {errors.shape} and {array.shape}, and ydata's is {shapes[0]}. "
-            "Give None for a part of xdata that is exact."
-        )
-    errors = errors * np.ones(array.shape)
-    found = gaps.predictor(f"x_sigma{name}", errors, shapes, omit, checks)
-    message = (
-        f"x_sigma{name}{{}} is negative or infinite. It is a standard deviation, and zero for an exact point."
-    )
-    checks.refuse_if(_is_no_deviation, (found.filled,), Cause.BAD_X_SIGMA, message)
-    if not (across := ways[0][0]):
-        return [found.filled], found.gaps
-    which = np.indices(array.shape, sparse=True)[across[0]]
-    return [found.filled * (which == k) for k in range(array.shape[across[0]])], found.gaps
-
-
-def _is_no_deviation(array: Any) -> Any:
-    return ~((array >= 0) & (array < np.inf))
