@@ -9,7 +9,7 @@ import numpy as np
 from jaxfr._src.calling.entry import entered
 from jaxfr._src.engine.reuse import evaluate
 from jaxfr._src.engine.tracing import trace, values_inside
-from jaxfr._src.trees import PyTree
+from jaxfr._src.trees import PyTree, is_staged, is_traced
 
 SHAPING = ("x0", "integrality", "periodic", "starts")  # the options that have a say in the box
 
@@ -46,7 +46,8 @@ class Prober(NamedTuple):
 
                 return work(vector, sum(function.probed for function in found.on_host), *arguments)
 
-            outputs = evaluate(program, list(found.closed.consts), found.numbers, entry.also, quickly=False)
+            inputs = list(found.closed.consts), found.numbers, entry.also
+            outputs = evaluate(program, *inputs, quickly=not (is_traced(inputs) or is_staged()))
             return jax.block_until_ready(outputs) if found.on_host else outputs  # its callback is only lent
 
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfr._src.engine.arrays import Array, finite_or, namespace, when
+from jaxfr._src.engine.arrays import Array, finite_or, namespace
 from jaxfr._src.fitting.probes import Prober
 from jaxfr._src.io.remarks import Remark
 from jaxfr._src.io.result import Result
@@ -58,13 +58,14 @@ def _judged(curve: Callable[[Array], Array], runs: int, *given: Any) -> dict[str
     rounding = finite_or((ROUNDINGS * np.finfo(x.dtype).eps * x / stderr) ** 2, 0).sum()
     after = nfev + runs + 1 + len(rivals)
 
-    def compared(_: Any) -> dict[str, Array]:
+    def compared() -> dict[str, Array]:
         points = jnp.concatenate([x, _rows(others, jnp)])
         sizes = abs(jax.vmap(curve)(points))  # since the residuals of a twin may all change sign
         distances = finite_or((sizes[1:] - sizes[0]) ** 2, 0).sum(-1)
         return {"rivals": rivals & (distances > (SAME + rounding) * variance), "nfev": after}
 
-    return when(rivals.any() & (after <= budget), compared, {"rivals": rivals, "nfev": nfev + runs})
+    unjudged = {"rivals": rivals, "nfev": nfev + runs}
+    return jax.lax.cond(rivals.any() & (after <= budget), compared, lambda: unjudged)
 
 
 def _rows(points: PyTree, xp: Any) -> Array:
