@@ -13,6 +13,7 @@ import polars as pl
 import pytest
 
 import jaxfr
+from jaxfr._src.calling.in_numpy import in_numpy
 from tests.helpers import QUICK, bowl, output_of, start_python
 
 LOCAL = jaxfr.Local()
@@ -82,6 +83,20 @@ def test_a_function_that_needs_jax_s_arrays_keeps_its_trace():
     ):
         result = descend(fun)
         assert result.x[0] == pytest.approx(-2) and not result.differences
+
+
+@pytest.mark.parametrize(
+    "fun",
+    [
+        lambda x: jnp.where((x > 0.3) & (x <= 0.8) | (x == 1), jnp.arctan2(x, 2), -(jnp.tanh(x) ** 3)),
+        lambda x: jnp.concatenate([x.reshape(2, 3) @ x[::2], jnp.arange(2) * (x - 2).max() / x.prod()]),
+        lambda x: jax.lax.logistic(x[:, None] * x[1:3]).sum(0) + jnp.maximum(*x[:2]) ** x[5],
+    ],
+)
+def test_numpy_gives_the_values_of_a_trace(fun):
+    x = np.linspace(0.1, 1, 6)
+    closed = jax.make_jaxpr(fun)(x)
+    np.testing.assert_allclose(in_numpy(closed.jaxpr, [*closed.consts, x])[0], jax.jit(fun)(x), rtol=1e-12)
 
 
 def test_a_swallowed_error_is_warned_of_under_a_transformation():
