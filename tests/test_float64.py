@@ -67,6 +67,14 @@ def test_a_numpy_objective_gets_float64_but_not_jax_s():
     assert result.x == pytest.approx(0.3, abs=1e-4) and result.x.dtype == np.float32
 
 
+def test_round_numbers_at_the_guess_are_not_taken_for_float32():
+    t = YEARS + 0.125
+    fit = jaxfr.curve_fit(
+        lambda t, a, b: np.asarray(a * t + b), t, 2 * t + 1e-4 * NOISE, -9, 9, x0=[1, 1], solver=LOCAL
+    )
+    np.testing.assert_allclose(fit.cov, np.polyfit(t, 2 * t + 1e-4 * NOISE, 1, cov=True)[1], rtol=1e-3)
+
+
 def by_scan(t, height, rate):
     return jax.lax.scan(lambda y, _: (y * jnp.exp(-rate / 6), y), height.astype(np.float32), t)[1]
 

@@ -19,7 +19,7 @@ from jaxfr._src.problem.units import without_scale
 from jaxfr._src.trees import PyTree, combine, is_numeric, is_traced, partition
 
 LARGE = 2**17  # numbers: a larger array is copied for every call only if the first one wrote to it
-SHORT_FRACTION = 2**12  # a number whose fraction is a whole multiple of one over this is round, as 0.5 is
+SHORT_FRACTION = 2**10  # a whole multiple of one over this is round, as 0.5 is, in any precision
 
 # A compiled program belongs to its callback, so one that is done serves the next function of its size.
 _idle: dict[Any, list[NumpyObjective]] = collections.defaultdict(list)
@@ -39,12 +39,15 @@ class CalledBack(NamedTuple):
 
     @property
     def is_float32(self) -> bool:
-        """Whether its output is, if only inside a Python float."""
+        """Whether its output is. One number may be so inside a Python float, and then its digits show it."""
         values = _flat(self.example)
-        values = values[np.isfinite(values)]
-        with np.errstate(over="ignore"):
-            exact = np.all(values == values.astype(np.float32))
-        return bool(exact and np.any(np.frexp(values)[0] * SHORT_FRACTION % 1 * (values % 1)))
+        if len(values) != 1:
+            return any(
+                getattr(leaf, "dtype", None) == np.float32 for leaf in jax.tree.leaves(self.example)[:1]
+            )
+        with np.errstate(all="ignore"):
+            is_round = values * SHORT_FRACTION % 1 == 0
+            return bool(np.all((values == values.astype(np.float32)) & np.isfinite(values) & ~is_round))
 
     def settled(self, stack: contextlib.ExitStack, plain: bool) -> Settled:
         """Only x, the inputs and the traced args cross over. The rest reach the function as they are."""
