@@ -56,7 +56,7 @@ def sorts(x):
 def aliases(x):
     y = x
     y += np.array([2, -1])
-    return x @ y
+    return x @ y + jnp.interp(x[0], np.arange(2.0), np.zeros(2))
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,8 @@ end, with random numbers of NumPy's, and where pandas has its own meaning for a 
 """
 
 import contextlib
+import dis
+import types
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -89,17 +91,27 @@ def check(traced: Traced, layout: Layout, box: Box) -> Verdict:
     passed = _passed.find(traced.closed, (code, gaps, *map(type, objects)), 0, lambda _: [])
     if passed:
         return Verdict(True, passed[0])
-    verdict = _Comparison(traced, layout, eagerly=wasted or constant).verdict(box, objects, gaps)
+    compiles = wasted or constant or bool(objects) or _may_differ(code)
+    verdict = _Comparison(traced, layout, wasted or constant, compiles).verdict(box, objects, gaps)
     if verdict.agrees:
         passed.append(verdict.warning)
     return verdict
+
+
+def _may_differ(code: Any) -> bool:
+    """Whether its own code catches an error, changes something in place or asks for a type, or is unknown."""
+    if not isinstance(code, types.CodeType):
+        return True
+    in_place = any(step.opname == "BINARY_OP" and "=" in step.argrepr for step in dis.get_instructions(code))
+    return bool(code.co_exceptiontable or in_place or {"isinstance", "isscalar", "type"} & set(code.co_names))
 
 
 class _Comparison:
     """Each `jax.numpy` operation that runs by itself compiles. So unless there are signs of trouble, only
     NumPy's share of the function runs at once, and the rest is staged, and evaluated as the trace is."""
 
-    def __init__(self, traced: Traced, layout: Layout, eagerly: bool) -> None:
+    def __init__(self, traced: Traced, layout: Layout, eagerly: bool, compiles: bool) -> None:
+        self.compiles = compiles  # whether values that NumPy cannot give are worth a compilation
         self.traced, self.layout, self.eagerly, self.runs = traced, layout, eagerly, 0
 
     def verdict(self, box: Box, objects: list[Any], gaps: bool) -> Verdict:
@@ -173,6 +185,8 @@ class _Comparison:
             with np.errstate(all="ignore"):
                 found = in_numpy(traced.closed.jaxpr, mine), python and in_numpy(python.jaxpr, theirs)
         except NotImplementedError:
+            if not self.compiles:
+                return [], []
             found = jax.device_get(evaluate(both, mine, theirs))
         return jax.tree.map(np.ravel, found)
 
