@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxfr._src.descent.choice import takes_marquardt
 from jaxfr._src.engine.arrays import Array, namespace, select, when
 from jaxfr._src.engine.keys import folded
 from jaxfr._src.engine.objective import Objective
@@ -118,7 +119,7 @@ class Scanning(Settings):
             open_ = (search.free | trailing) & ~survey.scanning
             return deal._replace(tally=tally).giving(starts[: _screened(search)], BRED, open_), survey
 
-        deal = when(screens, screened, deal) if screen.projects(objective) else deal
+        deal = when(screens, screened, deal) if _screens(objective) else deal
         deal, survey = when(scans, scanned, (deal, progress.survey))
 
         search = rounds.refill(deal.search, deal.starts, deal.jobs)
@@ -154,7 +155,7 @@ class Scanning(Settings):
             ~doubt & (evidence.record < np.inf) & (evidence.hits + coming.sum() >= STANDARD.hits)
         )
         has_room = (progress.round > OPENING) & (2 * search.free.sum() >= len(search.job)) & ~all_but_certain
-        screens = ~scans & (has_room | (progress.round == OPENING)) & screen.projects(objective)
+        screens = ~scans & (has_room | (progress.round == OPENING)) & _screens(objective)
         return scans & ~busy.any(), screens
 
 
@@ -163,6 +164,11 @@ def _state(
 ) -> State:
     state = rounds.state(tally, search, population.led_by(search.minima), (search, progress), enough)
     return state._replace(unscanned=progress.survey.unscanned, scanned=progress.survey.passes)
+
+
+def _screens(objective: Objective) -> bool:
+    """Under constraints, a design is mostly infeasible."""
+    return takes_marquardt(objective)
 
 
 def _ticks(progress: Progress) -> Array:

@@ -15,7 +15,7 @@ from jaxfr._src.engine.tally import Tally
 from jaxfr._src.search import design
 from jaxfr._src.search.projection import separably_projected, structure_at, structure_evals
 
-PROJECTED_UP_TO = 16  # parameters: with more, a design is too sparse to repay a Jacobian at each point
+PROJECTED_UP_TO = 32  # parameters: with more, a design is too sparse to repay a Jacobian at each point
 
 
 def evals(objective: Objective, starts: int, size: int) -> int:
