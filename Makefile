@@ -6,6 +6,7 @@ BIN := $(VENV)/bin
 OLDEST_JAX := 0.10.0
 OLDEST_VENV ?= .venv-oldest
 QUICK_TESTS := tests/test_reuse.py tests/test_checkpoints.py tests/test_one_way_rules.py tests/test_inputs.py \
+	tests/test_proof_graphs.py tests/test_host_batches.py \
 	jaxfr/_src/minimize.py jaxfr/_src/problem/constraint.py jaxfr/_src/fitting/calls.py
 
 MANUAL_TESTS := tests/test_docs.py tests/test_notebooks.py

@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import platform
 import subprocess
 import sys
 import time
@@ -11,7 +10,6 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy
 
 import jaxfr
 from experiments import paper, report
@@ -119,12 +117,6 @@ def design_cells(design):
     return [verdict, f"{proof.fun:.7g}", f"{proof.lower_bound:.7g}", f"{proof.boxes:,}"]
 
 
-def provenance():
-    commit = subprocess.run(["git", "describe", "--always"], cwd=ROOT, capture_output=True, text=True).stdout
-    versions = f"Python {platform.python_version()}, NumPy {np.__version__} and SciPy {scipy.__version__}"
-    return f"commit {commit.strip() or 'unknown'}, on {report.machine()}, with {versions}"
-
-
 def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
@@ -136,7 +128,7 @@ def main(arguments=None):
         return print(json.dumps(design_cells(next(design for design in CASES if design.name == name))))
     columns = ["Proved", "Boxes", "Seconds"]
     sections = [
-        f"`python -m experiments.proofs` wrote this section at {provenance()}.\n",
+        f"`python -m experiments.proofs` wrote this section at {report.provenance()}.\n",
         "These are the paper's problems, at n=10 and at the largest size that it prints. The last three\n"
         "columns are for the minimum moved to a random point. The seconds include `minimize`.\n",
         report.table(["Problem", "n", *columns, *(f"{column}, shifted" for column in columns)], paper_rows()),

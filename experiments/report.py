@@ -44,10 +44,6 @@ def provenance() -> str:
     return f"commit {commit}, on {device}, with {', '.join(versions)}"
 
 
-def machine() -> str:
-    return jax.devices()[0].device_kind
-
-
 def publish(path: Path, text: str) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_text(text)

@@ -125,9 +125,10 @@ def test_an_infeasible_point_does_not_meet_the_target():
 
 def test_a_checkpoint_resumes_and_knows_its_limits(tmp_path):
     path = tmp_path / "run.npz"
-    first = solve_row("two islands", checkpoint=path, max_evals=30)
+    solver = jaxfr.Memetic(lanes=8)  # which keeps its lanes under any budget
+    first = solve_row("two islands", checkpoint=path, max_evals=30, solver=solver)
     assert first.status == Status.INFEASIBLE and first.nfev <= 30
-    assert_same(solve_row("two islands", checkpoint=path), solve_row("two islands"))
+    assert_same(solve_row("two islands", checkpoint=path, solver=solver), solve_row("two islands"))
     with pytest.raises(ValueError, match="another problem"):
         solve_row("inactive", checkpoint=path)
 

@@ -4,12 +4,10 @@ Every peer searches the unit cube, on a log scale where a range spans decades, a
 budget is spent. It takes under three minutes.
 """
 
-import argparse
 import contextlib
 import functools
 import warnings
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 import cma
@@ -20,7 +18,7 @@ from scipy import optimize
 
 import jaxfr
 from experiments.costly import Case, fits, minima
-from experiments.report import OUT, publish, table
+from experiments.report import table
 
 HUGE = 1e40  # stands in for a value that is not finite
 SAMPLES, NOISY_KEYS, COVERAGE_KEYS = 500, 5, 300
@@ -172,19 +170,3 @@ def measure_budgets(keys: int) -> str:
 def measure_noise() -> str:
     header = ["Problem", "Calls", "jaxfr's distance", "CMA-ES's distance", "Covered by `fun_stderr`"]
     return table(header, map(noisy, noisy_problems()))
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=["budgets", "noise"])
-    parser.add_argument("--keys", type=int, default=5, help="runs for each costly problem")
-    parser.add_argument("--out", type=Path, default=OUT)
-    options = parser.parse_args()
-    for name, measure in {"budgets": lambda: measure_budgets(options.keys), "noise": measure_noise}.items():
-        if options.only in (None, name):
-            publish(options.out / f"benchmark-{name}.md", measure())
-
-
-if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
-    main()

@@ -24,6 +24,7 @@ SCREENED = 64  # points for one start, if none of the parameters is linear
 OPENING = len(FIRST_TICKS) - 1  # rounds of random starts, before the first screen
 SCAN_AFTER = 16  # fresh starts have ended without agreeing, or half as many if there is doubt,
 SCAN_BY = 8  # or after this many rounds
+WAITS_BEYOND = 24  # parameters: scanning more costs so much that fresh starts get longer, in proportion
 NEAR = 12  # units of χ²: a scan's descent goes on to a minimum that is within this of the best
 GAIN = 0.1  # units of χ² by which the best must fall for the scans to begin again
 CLOSE = 0.01  # of the record: a descent that has come this near will most likely be a hit
@@ -147,7 +148,10 @@ class Scanning(Settings):
         """Whether this round scans, and whether it screens. A scan waits for the best point to be final."""
         lanes, evidence, doubt = search.lanes, search.evidence, _in_doubt(objective, search)
         ended = progress.ended * (1 + doubt.astype(np.int32))
-        ripe = ((ended >= SCAN_AFTER) & (progress.round > OPENING)) | (progress.round >= SCAN_BY)
+        wait = max(objective.n / WAITS_BEYOND, 1)
+        ripe = ((ended >= int(wait * SCAN_AFTER)) & (progress.round > OPENING)) | (
+            progress.round >= int(wait * SCAN_BY)
+        )
         scans = ripe & _can_fall(search) & (progress.survey.passes < self.patience)
         busy = ~lanes.done & ((search.job == BRED) | (lanes.value < evidence.record))
         coming = ~lanes.done & (search.job == FRESH) & (lanes.value < (1 + CLOSE) * evidence.record)
