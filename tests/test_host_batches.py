@@ -148,3 +148,18 @@ def test_a_batch_stays_in_its_boxes():
     jax.vmap(lambda c: jaxfr.minimize(watched, [0.1, 0.1], 0.7, args=(c,), solver=MULTISTART))(RATES)
     assert watched.points.min() == 0.1 or watched.points.max() == 0.7
     assert np.all((watched.points >= 0.1) & (watched.points <= 0.7))
+
+
+def test_keys_and_large_data_can_be_args():
+    def solve(key, matrix):
+        def fun(x, key, matrix):
+            return bowl(x, jax.random.uniform(key) + matrix[0, 0])
+
+        return jaxfr.minimize(fun, -3, 3, args=(key, matrix), solver=MULTISTART).x
+
+    keys, matrices = (
+        jax.random.split(jax.random.key(0), 2),
+        np.arange(2.0)[:, None, None] + np.zeros((600, 600)),
+    )
+    found = jax.vmap(jax.vmap(solve, (0, None)), (None, 0))(keys, matrices)
+    np.testing.assert_allclose(found, np.arange(2)[:, None] + jax.vmap(jax.random.uniform)(keys), atol=1e-7)

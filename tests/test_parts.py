@@ -160,10 +160,10 @@ def test_only_fresh_returns_to_the_best_place_are_hits(run):
         (1, 1), (1, 1), (6, 1), (3, 1.5), (1, 9)
     )  # a hit, a bred one, a plateau, a rival, one not done
     evidence, improved = run(weighed, ON_A_LINE, start, known, known, ends, fresh)
-    assert (evidence.hits, evidence.tries, evidence.rivalled, improved) == (3, 3, True, False)
+    assert (evidence.hits, evidence.tries, improved) == (3, 3, False)
     lower = line((8, 0.1), (1, 1), (1, 1), (1, 1), (1, 1))
     evidence, improved = run(weighed, ON_A_LINE, start, known, line((8, 0.1), (1, 1)), lower, fresh)
-    assert (evidence.hits, evidence.tries, evidence.rivalled, improved) == (1, 0, False, True)
+    assert (evidence.hits, evidence.tries, improved) == (1, 0, True)
 
 
 def test_a_child_challenges_its_double_or_else_its_parent(run):

@@ -32,7 +32,7 @@ def test_hits_vain_starts_and_searches_add_up():
 @pytest.mark.parametrize("zero", [0.0, -3.0, 1e4])
 @pytest.mark.parametrize(
     ("others", "wanted"),
-    [([], 6), ([1], 6), ([1, 50], 6), ([1, 2], 12), ([0, 0], 18), ([0, *range(2, 8)], 42)],
+    [([], 6), ([1], 6), ([1, 50], 6), ([1, 2], 18), ([0, 0], 18), ([0, *range(2, 8)], 48)],
 )
 def test_equal_minima_and_crowds_raise_the_hits_wanted(others, wanted, zero):
     assert certainty(zero + np.array([0.0, *others]), hits=1) == pytest.approx(1 / wanted)

@@ -1,7 +1,7 @@
-"""Costly and noisy functions, where only calls count: python -m experiments.benchmarks.budgets.
+"""Costly and noisy functions, where only calls count.
 
 Every peer searches the unit cube, on a log scale where a range spans decades, and restarts until its
-budget is spent. It takes under three minutes.
+budget is spent.
 """
 
 import contextlib

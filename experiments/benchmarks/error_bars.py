@@ -66,6 +66,7 @@ def _intervals() -> str:
         "iminuit, from a guess": lambda: np.array([_by_iminuit(y) for y in data]),
         "lmfit, from a guess": lambda: np.array([_by_lmfit(y) for y in data[:LMFIT_FITS]]),
         "`Local()`, from that guess": mapped(x0=GUESS, solver=jaxfr.Local()),
+        'The same, with `engine="xla"`': mapped(x0=GUESS, solver=jaxfr.Local(), engine="xla"),
         "`Multistart()`, with no guess": mapped(solver=jaxfr.Multistart()),
     }
     ends, first = zip(*map(timed, methods.values()), strict=True)
@@ -74,16 +75,16 @@ def _intervals() -> str:
     rows = [
         [
             name,
+            cold * FITS / len(found),
             f"{np.mean((found[:, 0] <= TRUE) & (found[:, 1] >= TRUE)):.1%}",
             f"{np.max(abs(found - ends[0][: len(found)]) / (widths[: len(found)] / 2)):.2%}",
             1e3 * seconds,
             min(each[:2]) / seconds,
-            cold * FITS / len(found),
         ]
         for name, found, seconds, cold in zip(methods, ends, each, first, strict=True)
     ]
-    header = ["Method", "Cover the truth", "Furthest from MINOS", "ms a fit", "Speed ÷ quicker peer's"]
-    return table([*header, f"First {FITS:,} fits, s"], rows)
+    header = ["Cover the truth", "Furthest from MINOS", "Again, ms a fit", "Speed ÷ quicker peer's"]
+    return table(["Method", f"First {FITS:,} fits, s", *header], rows)
 
 
 def peak(t: Any, height: Any, place: Any, width: Any, floor: Any, slope: Any) -> Any:

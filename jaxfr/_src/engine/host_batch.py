@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,11 +14,12 @@ from jaxfr._src.engine.host import FORMS, in_blocks
 from jaxfr._src.engine.keys import noise_key
 from jaxfr._src.engine.members import Members
 from jaxfr._src.engine.model import CACHED_FUNCTIONS, Data, Model
+from jaxfr._src.engine.reuse import abstract
 from jaxfr._src.problem.box import Box
 from jaxfr._src.trees import PyTree
 
 MOST_PAIRS, BLOCK_ELEMENTS = 512, 2**18  # in a block: enough to hide the cost of a call, and to stay in cache
-PAIRS_PER_MEMBER = 8  # in the block of a small batch, since a tick takes about so many
+PAIRS_PER_MEMBER = 16  # at most, in the block of a small batch: a tick takes about half as many
 FEW_NUMBERS = 32  # at a point: more are left with their members first, for BLAS
 
 
@@ -34,17 +36,19 @@ class HostBatch:
     @property
     def example(self) -> Data:
         """The shapes of one member's data."""
-        return _each(
-            lambda leaf, batched: jax.ShapeDtypeStruct(
-                leaf.shape[batched:], leaf.dtype, weak_type=leaf.weak_type
-            ),
-            *(self.data, self.batched),
-        )
+        return _each(lambda a, batched: a.update(shape=a.shape[batched:]), self._shapes, self.batched)
+
+    @functools.cached_property
+    def _shapes(self) -> Any:
+        return tuple(tuple(map(abstract, part)) for part in self.data)
 
     @functools.cached_property
     def block(self) -> int:
-        room = BLOCK_ELEMENTS // (self.model.footprint * (self.model.layout.size if self.model.is_fit else 1))
-        return 2 ** max(min(MOST_PAIRS, 2 * PAIRS_PER_MEMBER * self.count, room).bit_length() - 1, 0)
+        """Each pair holds fun's arrays, a fit's for every parameter, and a copy of its member's data."""
+        own = sum(itertools.compress((a.size for a in jax.tree.leaves(self.example)), self.batched))
+        each = own + self.model.footprint * (self.model.layout.size if self.model.is_fit else 1)
+        most = min(MOST_PAIRS, PAIRS_PER_MEMBER * self.count, BLOCK_ELEMENTS // each)
+        return 2 ** max(most.bit_length() - 1, 0)
 
     def evaluate(self, at_point: Callable[..., Any], box: Box, noise: Any, points: Members) -> PyTree:
         """Apply a function of `pointwise` at each member's (k, n) points."""
@@ -65,7 +69,7 @@ class HostBatch:
     def shares_columns(self, box: Box, noise: Any, points: Members) -> bool:
         """Whether the Jacobian of a fit's errors is the same for every member."""
         plain = points.shared and noise is None and not self.model.needs_box
-        return plain and _free_of_data(self.model, self.batched, _Shapes.of(self.data))
+        return plain and _free_of_data(self.model, self.batched, self._shapes)
 
     def _evaluate(
         self, at_point: Callable[..., Any], box: Box, noise: Any, points: Members, ids: np.ndarray
@@ -115,31 +119,20 @@ class _OnDemand:
         return self.found_at(index).derivatives.values[0]
 
 
-class _Shapes(tuple[Any, ...]):
-    @staticmethod
-    def of(data: Data) -> "_Shapes":
-        return _Shapes(
-            tuple(jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in part)
-            for part in data
-        )
-
-
 def _each(function: Callable[[Any, bool], Any], data: Any, batched: tuple[bool, ...]) -> Any:
     leaves, structure = jax.tree.flatten(data)
     return jax.tree.unflatten(structure, map(function, leaves, batched))
 
 
 @functools.lru_cache(CACHED_FUNCTIONS)
-def _free_of_data(model: Model, batched: tuple[bool, ...], data: _Shapes) -> bool:
+def _free_of_data(model: Model, batched: tuple[bool, ...], data: Any) -> bool:
     def columns(data: Data, x: jax.Array) -> jax.Array:
         return pointwise.errors(model, None, data, None, x).derivatives.columns  # type: ignore[arg-type]
 
-    axes = _each(lambda _, batched: 0 if batched else None, tuple(data), batched)
+    axes = _each(lambda _, batched: 0 if batched else None, data, batched)
     x = jax.ShapeDtypeStruct((model.layout.size,), model.layout.dtype)
     try:
-        return not any(batched) or bool(
-            jax.eval_shape(jax.vmap(columns, (axes, None), None), tuple(data), x).ndim
-        )
+        return not any(batched) or bool(jax.eval_shape(jax.vmap(columns, (axes, None), None), data, x).ndim)
     except ValueError:  # they have an axis of members after all
         return False
 

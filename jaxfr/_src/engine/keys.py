@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxfr._src.engine.arrays import Array, namespace, stored
 from jaxfr._src.engine.members import Members
+from jaxfr._src.trees import is_key
 
 _GOLDEN = np.uint32(0x9E3779B9)  # 2³² / φ, whose multiples spread most evenly
 _MIXERS = np.uint32(0x7FEB352D), np.uint32(0x846CA68B)  # Wellons's (2018) least biased 32-bit hash
@@ -47,17 +48,18 @@ def folded(words: Array, number: Any) -> Array:
     return _bits(words, ~(2 * number + np.arange(2, dtype=np.uint32)))  # from the top: draws count from 0
 
 
-def split(key: Any, *shape: int) -> jax.Array:
-    """As `jax.random.split`, whose loop takes XLA a third of a second to compile."""
-    return jax.random.wrap_key_data(
-        folded(key_words(key), np.arange(np.prod(shape)).reshape(shape)), impl="threefry2x32"
-    )
+def split(key: Array, *shape: int) -> Array:
+    """New keys of the same kind. Words are hashed, which XLA compiles far sooner than JAX's own loop."""
+    if is_key(key):
+        return jax.random.split(key, shape)
+    return folded(key, np.arange(np.prod(shape)).reshape(shape))
 
 
-def uniform(words: Array, shape: tuple[int, ...], dtype: Any) -> Array:
-    """Numbers in [0, 1) that float32 holds exactly, so that every precision and engine gets the same."""
-    words = key_words(words)
-    bits = _bits(words, namespace(words).arange(np.prod(shape, dtype=int), dtype=np.uint32))
+def uniform(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    """Numbers in [0, 1). Float32 holds those from words, so all precisions and engines agree."""
+    if is_key(key):
+        return jax.random.uniform(key, shape, dtype)
+    bits = _bits(key, namespace(key).arange(np.prod(shape, dtype=int), dtype=np.uint32))
     return stored((bits >> (32 - _FLOAT32_BITS)).astype(dtype) * 2.0**-_FLOAT32_BITS).reshape(shape)
 
 

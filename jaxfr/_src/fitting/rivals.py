@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfr._src.engine.arrays import Array, finite_or, namespace
+from jaxfr._src.engine.arrays import Array, finite_or, namespace, when
 from jaxfr._src.fitting.probes import Prober
 from jaxfr._src.io.remarks import Remark
 from jaxfr._src.io.result import Result
@@ -65,7 +65,7 @@ def _judged(curve: Callable[[Array], Array], runs: int, *given: Any) -> dict[str
         return {"rivals": rivals & (distances > (SAME + rounding) * variance), "nfev": after}
 
     unjudged = {"rivals": rivals, "nfev": nfev + runs}
-    return jax.lax.cond(rivals.any() & (after <= budget), compared, lambda: unjudged)
+    return when(rivals.any() & (after <= budget), lambda _: compared(), unjudged)
 
 
 def _rows(points: PyTree, xp: Any) -> Array:

@@ -24,7 +24,8 @@ def is_small(objective: Objective) -> bool:
 
 def for_budget(solver: Any, objective: Objective, **settings: Any) -> Frugal | None:
     """What stands in for `Memetic`, `Multistart` or `Local`; None if the solver itself suits the budget."""
-    if not is_small(objective) or not trait(solver, "portable") or getattr(solver, "lanes", None):
+    wants_width = getattr(solver, "lanes", None) or objective.devices > 1
+    if not is_small(objective) or not trait(solver, "portable") or wants_width:
         return None
     method = method_for_values(objective)
     if trait(solver, "local"):

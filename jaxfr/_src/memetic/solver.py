@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from jaxfr._src.memetic.population import GROWTH, first_size
 from jaxfr._src.scan.solver import Scanning
 from jaxfr._src.search.minima import Points
 from jaxfr._src.search.rounds import Rounds, Search
-from jaxfr._src.search.stop import VAIN_STARTS, Standard, certainty
+from jaxfr._src.search.stop import Standard, certainty
 from jaxfr._src.settings import Settings, traced
 from jaxfr._src.solver import State, written_by
 
@@ -164,8 +165,8 @@ class Memetic(Settings):
 
 
 def _standard(n: int) -> Standard:
-    """More coordinates hide more basins. Beyond a few, breeding finds what fresh starts never would."""
-    return Standard(min(max(n, FEWEST_HITS), HITS_LARGE), vain_starts=VAIN_STARTS * max(n, 4) ** 2 // 4)
+    """It never gives up for its fresh starts alone, since breeding finds what they would not."""
+    return Standard(min(max(n, FEWEST_HITS), HITS_LARGE), vain_starts=math.inf)
 
 
 def _stalls(objective: Objective, heredity: Heredity) -> Array:

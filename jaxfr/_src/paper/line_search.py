@@ -122,12 +122,12 @@ class GeneticLineSearch(Settings):
         """
         rounds, sizes = self.generations + 1, (self.individuals - 1, self.individuals // 2, self.individuals)
         block_key, own_key = split(key, 2)
-        block = uniform(block_key, (self.individuals + rounds * sum(sizes),), dtype)
+        block = uniform(block_key, (self.individuals + rounds * sum(sizes),), jnp.float32).astype(dtype)
         first, rest = jnp.split(block, [self.individuals])
         uniforms = jnp.split(rest.reshape(rounds, -1), np.cumsum(sizes[:2]), axis=1)
         given = self.selection, self.crossover, self.mutation
         chosen = [
-            (bulk, u) if operator is papers else (operator, keys)
+            (bulk, u) if operator is papers else (operator, jax.vmap(typed_key)(keys))
             for operator, (papers, bulk), u, keys in zip(
                 given, FROM_UNIFORMS, uniforms, split(own_key, 3, rounds), strict=True
             )

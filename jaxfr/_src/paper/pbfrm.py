@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxfr._src.descent.conjugate import Beta, fletcher_reeves
-from jaxfr._src.engine.keys import split, uniform
+from jaxfr._src.engine.keys import key_words, split, uniform
 from jaxfr._src.engine.objective import Objective
 from jaxfr._src.engine.tally import Tally
 from jaxfr._src.paper.line_search import GeneticLineSearch
@@ -69,12 +69,12 @@ class PBFRM(Settings):
 
     def init(self, objective: Objective, key: jax.Array) -> State:
         shape = (self.popsize, objective.n if self.starts == "uniform" else 1)
-        population = objective.starts(uniform(key, shape, objective.dtype))
+        population = objective.starts(uniform(key_words(key), shape, objective.dtype))
         values = jnp.full(self.popsize, jnp.inf, objective.dtype)
         return State(objective.new_tally(), population, values, Progress.start())
 
     def step(self, objective: Objective, state: State, key: jax.Array) -> State:
-        rows = state.population, split(key, self.popsize, 2)
+        rows = state.population, split(key_words(key), self.popsize, 2)
         tally, (population, values, converged, bad_grad) = objective.map(
             self._two_steps, state.tally, rows, self.line_search.individuals
         )

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfr._src.trees import PyTree, is_traced
+from jaxfr._src.trees import PyTree, is_key, is_traced
 
 
 class Opened(NamedTuple):
@@ -87,5 +87,6 @@ def _flat(leaf: Any, along: list[bool], sizes: tuple[int, ...]) -> Any:
     if len(sizes) == 1 or not any(along):
         return leaf
     shape = leaf.shape[sum(along) :]
-    spread = np.asarray(leaf).reshape(*np.where(along, sizes, 1), *shape)
-    return np.broadcast_to(spread, sizes + shape).reshape(math.prod(sizes), *shape)
+    xp, leaf = (jnp, leaf) if is_key(leaf) else (np, np.asarray(leaf))
+    spread = leaf.reshape(*np.where(along, sizes, 1).tolist(), *shape)
+    return xp.broadcast_to(spread, sizes + shape).reshape(math.prod(sizes), *shape)

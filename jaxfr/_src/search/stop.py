@@ -25,7 +25,7 @@ class Standard(NamedTuple):
 
     hits: int  # if there is no doubt, and as many again for each,
     most_hits: int = MOST_HITS  # up to this
-    vain_starts: int = VAIN_STARTS
+    vain_starts: float = VAIN_STARTS
 
 
 def certainty(
@@ -46,15 +46,14 @@ def doubts(objective: Objective, search: Search) -> Array:
     if objective.model.parts.squares is None:
         # Equal minima hint at more. So do those that stand as close together as to the best, unlike a shelf.
         nearest = xp.append(xp.where(equal, np.inf, gaps), gaps.dtype.type(np.inf)).min()
-        rivals = equal | (gaps < CROWD * nearest)
-        alone = (nearest < np.inf).astype(np.int32)
+        near = ~equal & (gaps < CROWD * nearest)
+        rivals = equal | (near & (near.sum() > 1))
     else:
         # A sum of squares has a true zero, so a fit twice as bad is no rival. An equal one is the same curve
         # with its parts swapped; unless both are exact, as the roots of a system are.
         rivals = xp.where(equal, evidence.is_exact, gaps < evidence.record)
-        alone = 0
     hidden = evidence.ties(search.valley, 0.0) | objective.constrained
-    return rivals.sum(dtype=np.int32) - alone + HIDDEN * hidden.astype(np.int32)
+    return rivals.sum(dtype=np.int32) + HIDDEN * hidden.astype(np.int32)
 
 
 def in_corner(box: Box, x: Array) -> Array:
