@@ -19,7 +19,7 @@ from matplotlib.figure import Figure
 from scipy import optimize
 
 import jaxfr
-from jaxfr._src.engine.tracing import trace
+from jaxfr._src.calling.tracing import trace
 from jaxfr._src.fitting import calls
 from jaxfr._src.fitting.losses import poisson_deviance
 from jaxfr._src.fitting.observations import observe

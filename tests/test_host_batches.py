@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxfr
-from jaxfr._src.engine import arrays, cohort, members
+from jaxfr._src.portable import arrays, cohort, members
 from tests.helpers import MULTISTART, Watched, assert_same, bowl, ripples
 
 T = np.linspace(0, 3, 30)

@@ -11,10 +11,11 @@ from jaxfr._src.descent.choice import descent_for
 from jaxfr._src.descent.directions import BFGS, PAIRS, LimitedBFGS, Secant, Trial
 from jaxfr._src.descent.hessians import bfgs_update, identity
 from jaxfr._src.descent.lanes import Lanes
-from jaxfr._src.engine import arrays, keys
+from jaxfr._src.engine import keys
 from jaxfr._src.engine.objective import Objective
 from jaxfr._src.memetic import probes
 from jaxfr._src.memetic.population import challenge
+from jaxfr._src.portable import arrays
 from jaxfr._src.search import design
 from jaxfr._src.search.evidence import Evidence, weigh
 from jaxfr._src.search.minima import Points, merge

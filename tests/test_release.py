@@ -1,3 +1,6 @@
+import collections
+import graphlib
+import re
 import zipfile
 
 from experiments import paper
@@ -24,3 +27,12 @@ def test_the_papers_tables_in_quick_mode(tmp_path):
     text = (tmp_path / "paper-tables.md").read_text()
     assert text.count("| 3/3 | -0.20000 |") == 2 and "| f2 | shifted |" in text
     assert len(paper.printed("tables-1-13.csv")) == 73
+
+
+def test_imports_run_one_way():
+    needs = collections.defaultdict(set)
+    for path in (source := ROOT / "jaxfr" / "_src").rglob("*.py"):
+        part = path.relative_to(source).parts[0].removesuffix(".py")
+        needs[part] |= set(re.findall(r"^from jaxfr\._src\.(\w+)", path.read_text(), re.MULTILINE)) - {part}
+    order = list(graphlib.TopologicalSorter(needs).static_order())  # it raises at a cycle
+    assert order.index("problem") < order.index("engine") < order.index("run") < order.index("fitting")

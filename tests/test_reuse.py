@@ -223,7 +223,7 @@ def test_a_host_function_knows_objects_by_identity():
 def test_a_digest_is_the_same_in_every_process():
     code = """
 import jax, jaxfr, numpy as np
-from jaxfr._src.engine.fingerprint import fingerprint
+from jaxfr._src.calling.fingerprint import fingerprint
 fit = lambda y: jaxfr.curve_fit(lambda t, a: jax.nn.relu(a * t), np.arange(3.0), y, 0, 1)
 print(fingerprint(jax.make_jaxpr(jax.vmap(fit))(np.ones((2, 3))).jaxpr).digest())
 """

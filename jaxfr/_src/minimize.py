@@ -11,11 +11,11 @@ import numpy as np
 from jax.sharding import AxisType, Mesh
 
 from jaxfr._src.calling.entry import entered
+from jaxfr._src.calling.tracing import declared
 from jaxfr._src.calling.user import UserFunction
 from jaxfr._src.engine.device import device_of, on_accelerator
 from jaxfr._src.engine.keys import key_words
 from jaxfr._src.engine.model import make_model
-from jaxfr._src.engine.tracing import declared
 from jaxfr._src.io.result import Result
 from jaxfr._src.io.static_leaves import with_held
 from jaxfr._src.memetic.solver import Memetic

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfr._src.calling.numpy_function import NumpyObjective
 from jaxfr._src.calling.traced import Settled
 from jaxfr._src.calling.user import Form, UserFunction, copied, is_writable, map_arguments
-from jaxfr._src.engine.numpy_function import NumpyObjective
 from jaxfr._src.problem.data import as_array
 from jaxfr._src.problem.layout import is_coordinate
 from jaxfr._src.problem.units import without_scale

@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxfr._src.calling.fingerprint import fingerprint
 from jaxfr._src.calling.in_numpy import in_numpy
+from jaxfr._src.calling.reuse import Computations, evaluate
 from jaxfr._src.calling.traced import Traced, nested, variables
 from jaxfr._src.calling.user import Form, numbers_of
-from jaxfr._src.engine.fingerprint import fingerprint
-from jaxfr._src.engine.reuse import Computations, evaluate
 from jaxfr._src.problem.box import Box
 from jaxfr._src.problem.data import columns, is_table
 from jaxfr._src.problem.layout import Layout

@@ -18,9 +18,9 @@ from jaxfr._src.calling.check import (
     points_in,
     signs_of_trouble,
 )
+from jaxfr._src.calling.numpy_function import NumpyObjective
 from jaxfr._src.calling.traced import Traced, in_float64, trace_as
 from jaxfr._src.calling.user import NoForm, UserFunction
-from jaxfr._src.engine.numpy_function import NumpyObjective
 from jaxfr._src.problem import precision
 from jaxfr._src.problem.box import Box, make_box
 from jaxfr._src.problem.layout import Layout

@@ -12,10 +12,10 @@ import jax
 import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
 
+from jaxfr._src.calling.failures import HostFunction, noticing
+from jaxfr._src.calling.fingerprint import fingerprint
+from jaxfr._src.calling.reuse import abstract, without_data
 from jaxfr._src.calling.user import Form, UserFunction, numbers_of
-from jaxfr._src.engine.failures import HostFunction, noticing
-from jaxfr._src.engine.fingerprint import fingerprint
-from jaxfr._src.engine.reuse import abstract, without_data
 from jaxfr._src.problem.layout import Layout, is_coordinate
 from jaxfr._src.problem.precision import WIDER
 from jaxfr._src.trees import PyTree, combine, is_traced, partition

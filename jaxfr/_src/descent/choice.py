@@ -9,9 +9,9 @@ from jaxfr._src.descent.integers import WithIntegers
 from jaxfr._src.descent.lagrangian import LagrangianDescent
 from jaxfr._src.descent.lanes import Lanes, Tolerance
 from jaxfr._src.descent.marquardt import LevenbergMarquardt
-from jaxfr._src.engine.arrays import Array
 from jaxfr._src.engine.objective import Objective
 from jaxfr._src.engine.tally import Tally
+from jaxfr._src.portable.arrays import Array
 from jaxfr._src.problem.box import Box
 
 SMALL = 32  # up to this n, a dense inverse Hessian, log scales and screening pay for themselves

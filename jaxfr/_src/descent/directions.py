@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxfr._src.descent.conjugate import Beta, conjugate_direction
 from jaxfr._src.descent.lanes import FIRST_STEP
-from jaxfr._src.engine.arrays import (
+from jaxfr._src.portable.arrays import (
     Array,
     clip,
     dot,

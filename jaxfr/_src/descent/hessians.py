@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfr._src.engine.arrays import (
+from jaxfr._src.portable.arrays import (
     Array,
     diagonal,
     dot,

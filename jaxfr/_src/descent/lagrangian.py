@@ -13,10 +13,10 @@ from jaxfr._src.descent.hessians import Hessian, bfgs_update, identity
 from jaxfr._src.descent.lanes import SLOWING, Lanes, Tolerance, moved
 from jaxfr._src.descent.multipliers import Multipliers
 from jaxfr._src.descent.subproblem import Penalty, Subproblem
-from jaxfr._src.engine.arrays import Array, dot, finite_or, matvec, namespace, norm, select, vecmat
 from jaxfr._src.engine.objective import Objective
 from jaxfr._src.engine.pointwise import Linear
 from jaxfr._src.engine.tally import Tally
+from jaxfr._src.portable.arrays import Array, dot, finite_or, matvec, namespace, norm, select, vecmat
 from jaxfr._src.problem.box import Box
 from jaxfr._src.problem.feasibility import ROUNDINGS, excess, feasible_only
 from jaxfr._src.problem.parts import Limits

@@ -7,7 +7,9 @@ import numpy as np
 
 from jaxfr._src.descent import lanes as shared
 from jaxfr._src.descent.lanes import ARMIJO, FIRST_STEP, SLOWING, Lanes, Tolerance
-from jaxfr._src.engine.arrays import (
+from jaxfr._src.engine.objective import Objective
+from jaxfr._src.engine.tally import Tally
+from jaxfr._src.portable.arrays import (
     Array,
     clip,
     diagonal,
@@ -20,8 +22,6 @@ from jaxfr._src.engine.arrays import (
     restricted,
     solve_positive,
 )
-from jaxfr._src.engine.objective import Objective
-from jaxfr._src.engine.tally import Tally
 from jaxfr._src.problem.box import Box
 
 FIRST_DAMPING = 0.1  # heavy enough that the first steps stay in the basin of their start

@@ -1,1 +1,1 @@
-"""Tracing the user's function and evaluating it, from NumPy or inside one compiled program."""
+"""Evaluating the user's function, from NumPy or inside one compiled program."""

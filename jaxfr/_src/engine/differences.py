@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxfr._src.engine.arrays import Array, clip, finite_or, fold, namespace, select, while_loop
+from jaxfr._src.portable.arrays import Array, clip, finite_or, fold, namespace, select, while_loop
 from jaxfr._src.problem.box import Box
 
 # (2n, n) points and a record of what has been seen, to their (2n, m) outputs and the new record.

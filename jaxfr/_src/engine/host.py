@@ -9,9 +9,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxfr._src.engine.arrays import take
 from jaxfr._src.engine.model import CACHED_FUNCTIONS, Data, Model
 from jaxfr._src.engine.pointwise import whole
+from jaxfr._src.portable.arrays import take
 from jaxfr._src.problem.box import Box
 from jaxfr._src.trees import PyTree
 

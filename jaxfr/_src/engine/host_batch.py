@@ -9,12 +9,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxfr._src.engine import cohort, members, pointwise
+from jaxfr._src.calling.reuse import abstract
+from jaxfr._src.engine import pointwise
 from jaxfr._src.engine.host import FORMS, in_blocks
 from jaxfr._src.engine.keys import noise_key
-from jaxfr._src.engine.members import Members
 from jaxfr._src.engine.model import CACHED_FUNCTIONS, Data, Model
-from jaxfr._src.engine.reuse import abstract
+from jaxfr._src.portable import cohort, members
+from jaxfr._src.portable.members import Members
 from jaxfr._src.problem.box import Box
 from jaxfr._src.trees import PyTree
 

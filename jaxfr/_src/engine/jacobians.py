@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 
-from jaxfr._src.engine.arrays import Array, finite_or, largest, namespace
+from jaxfr._src.portable.arrays import Array, finite_or, largest, namespace
 
 T = TypeVar("T")
 WithAux = Callable[[jax.Array], tuple[Any, Any]]

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfr._src.engine.arrays import Array, namespace, stored
-from jaxfr._src.engine.members import Members
+from jaxfr._src.portable.arrays import Array, namespace, stored
+from jaxfr._src.portable.members import Members
 from jaxfr._src.trees import is_key
 
 _GOLDEN = np.uint32(0x9E3779B9)  # 2³² / φ, whose multiples spread most evenly

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfr._src.calling.entry import USE_JAX
+from jaxfr._src.calling.failures import HostFunction
+from jaxfr._src.calling.reuse import Computations, without_data
 from jaxfr._src.calling.traced import callbacks_in, nested, off_any_mesh
+from jaxfr._src.calling.tracing import Trace, trace
 from jaxfr._src.engine.differences import CHECKS, PASSES
-from jaxfr._src.engine.failures import HostFunction
 from jaxfr._src.engine.footprint import footprint
 from jaxfr._src.engine.jacobians import forwards, in_reverse
-from jaxfr._src.engine.reuse import Computations, without_data
-from jaxfr._src.engine.tracing import Trace, trace
 from jaxfr._src.problem.layout import Layout
 from jaxfr._src.problem.parts import Parts
 from jaxfr._src.problem.precision import full_products

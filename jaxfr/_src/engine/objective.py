@@ -10,14 +10,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfr._src.engine import host, lockstep, pointwise
-from jaxfr._src.engine.arrays import Array, gram, matvec, possibly, put, take, unless_batched
+from jaxfr._src.engine import host, pointwise
 from jaxfr._src.engine.device import on_accelerator
 from jaxfr._src.engine.host_batch import HostBatch
 from jaxfr._src.engine.jacobians import finite_slopes
 from jaxfr._src.engine.model import Data, Model, make_model
 from jaxfr._src.engine.spread import Block, in_chunks, on_devices
 from jaxfr._src.engine.tally import Tally
+from jaxfr._src.portable import lockstep
+from jaxfr._src.portable.arrays import Array, gram, matvec, possibly, put, take, unless_batched
 from jaxfr._src.problem.box import Box, make_box
 from jaxfr._src.problem.constraint import as_constraints, with_constraints
 from jaxfr._src.problem.feasibility import Standing, excess, feasible_only

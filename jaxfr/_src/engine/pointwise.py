@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfr._src.engine import jacobians
-from jaxfr._src.engine.arrays import Array, finite_or, namespace, select, take
 from jaxfr._src.engine.differences import Quality, differences, measured
 from jaxfr._src.engine.model import Data, Model
+from jaxfr._src.portable.arrays import Array, finite_or, namespace, select, take
 from jaxfr._src.problem import feasibility
 from jaxfr._src.problem.box import Box
 from jaxfr._src.problem.parts import Limits, Parts, Squares

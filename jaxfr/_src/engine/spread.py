@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfr._src.engine.arrays import fold, take
 from jaxfr._src.engine.tally import Tally
+from jaxfr._src.portable.arrays import fold, take
 from jaxfr._src.trees import PyTree
 
 Block = Callable[[Tally, PyTree], tuple[Tally, PyTree]]

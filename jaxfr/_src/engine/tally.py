@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from jaxfr._src.engine.arrays import Array, namespace, possibly, select, take
+from jaxfr._src.portable.arrays import Array, namespace, possibly, select, take
 from jaxfr._src.trees import PyTree
 
 

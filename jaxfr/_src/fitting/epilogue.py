@@ -11,7 +11,6 @@ import numpy as np
 
 from jaxfr._src.descent.choice import takes_marquardt
 from jaxfr._src.engine import pointwise
-from jaxfr._src.engine.arrays import constant, possibly
 from jaxfr._src.engine.host import COMMON_BLOCK
 from jaxfr._src.engine.objective import Objective
 from jaxfr._src.fitting.hessian import Mode, Quadratic, evals_by_differences, exact_mode, quadratic_at
@@ -19,6 +18,7 @@ from jaxfr._src.fitting.profiles import TYPICAL_TICKS, Noise, with_intervals
 from jaxfr._src.fitting.slopes import Fit, fit_at, scores_at
 from jaxfr._src.fitting.uncertainty import Assumptions, of_likelihood, of_squares, with_uncertainties
 from jaxfr._src.io.result import Result
+from jaxfr._src.portable.arrays import constant, possibly
 from jaxfr._src.run.epilogue import End, Epilogue
 from jaxfr._src.solver import Status
 

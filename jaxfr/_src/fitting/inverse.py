@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxfr._src.engine.arrays import Array, constant, finite_or, matmul, namespace, outer, vecmat
 from jaxfr._src.fitting.hessian import Quadratic
 from jaxfr._src.fitting.slopes import Fit
 from jaxfr._src.implicit.active import Active
+from jaxfr._src.portable.arrays import Array, constant, finite_or, matmul, namespace, outer, vecmat
 from jaxfr._src.problem.box import Box
 from jaxfr._src.trees import is_traced
 

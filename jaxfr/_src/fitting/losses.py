@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfr._src.engine.arrays import Array, namespace
+from jaxfr._src.portable.arrays import Array, namespace
 from jaxfr._src.problem.parts import Squares
 from jaxfr._src.trees import PyTree
 

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from jaxfr._src.calling.entry import entered
-from jaxfr._src.engine.reuse import evaluate
-from jaxfr._src.engine.tracing import trace, values_inside
+from jaxfr._src.calling.reuse import evaluate
+from jaxfr._src.calling.tracing import trace, values_inside
 from jaxfr._src.trees import PyTree, is_staged, is_traced
 
 SHAPING = ("x0", "integrality", "periodic", "starts")  # the options that have a say in the box

@@ -12,11 +12,11 @@ import numpy as np
 
 from jaxfr._src.descent.choice import descent_for
 from jaxfr._src.descent.lanes import FIRST_STEP, Lanes
-from jaxfr._src.engine.arrays import Array, finite_or, namespace, possibly, select, while_loop
 from jaxfr._src.engine.objective import Objective
 from jaxfr._src.engine.tally import Tally
 from jaxfr._src.io.remarks import Remark
 from jaxfr._src.io.result import Profile, Result
+from jaxfr._src.portable.arrays import Array, finite_or, namespace, possibly, select, while_loop
 from jaxfr._src.problem.box import Box
 from jaxfr._src.problem.feasibility import feasible_only
 from jaxfr._src.search.minima import rounding

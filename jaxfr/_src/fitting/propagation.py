@@ -10,9 +10,9 @@ import numpy as np
 
 from jaxfr._src.calling.entry import is_traceable
 from jaxfr._src.calling.user import UserFunction
-from jaxfr._src.engine.arrays import Array, finite_or, matmul, namespace, take
 from jaxfr._src.engine.differences import PASSES, differences
 from jaxfr._src.io.result import Result
+from jaxfr._src.portable.arrays import Array, finite_or, matmul, namespace, take
 from jaxfr._src.problem.box import Box
 from jaxfr._src.problem.layout import Layout, is_coordinate
 from jaxfr._src.problem.precision import warn_of_float32

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfr._src.engine.arrays import Array, finite_or, namespace, when
 from jaxfr._src.fitting.probes import Prober
 from jaxfr._src.io.remarks import Remark
 from jaxfr._src.io.result import Result
+from jaxfr._src.portable.arrays import Array, finite_or, namespace, when
 from jaxfr._src.problem.box import Box
 from jaxfr._src.problem.layout import is_coordinate
 from jaxfr._src.trees import PyTree, is_traced

@@ -9,8 +9,8 @@ import math
 import jax
 import numpy as np
 
-from jaxfr._src.engine.arrays import Array, clip, constant, finite_or, matmul, namespace, solve
 from jaxfr._src.fitting.losses import ROBUST
+from jaxfr._src.portable.arrays import Array, clip, constant, finite_or, matmul, namespace, solve
 from jaxfr._src.problem.parts import Squares
 from jaxfr._src.trees import PyTree
 

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxfr._src.engine.arrays import Array, finite_or, namespace, outer
 from jaxfr._src.fitting import inverse as inverses
 from jaxfr._src.fitting import sandwich
 from jaxfr._src.fitting.hessian import Quadratic
@@ -15,6 +14,7 @@ from jaxfr._src.fitting.rivals import as_good
 from jaxfr._src.fitting.slopes import Fit
 from jaxfr._src.io.remarks import Remark
 from jaxfr._src.io.result import Result
+from jaxfr._src.portable.arrays import Array, finite_or, namespace, outer
 from jaxfr._src.run.epilogue import End
 
 UNDERSTATED = 2  # a robust loss's error is remarked on if the sandwich's is this many times as large,

@@ -13,10 +13,10 @@ import numpy as np
 from jaxfr._src.descent import lanes as shared
 from jaxfr._src.descent.lanes import Lanes, Tolerance
 from jaxfr._src.descent.marquardt import EASING, ENDGAME, NOISE, STIFFENING, damped_step
-from jaxfr._src.engine.arrays import Array, clip, dot, finite_or, gram, matvec, outer, select, vecmat, when
 from jaxfr._src.engine.objective import Objective
 from jaxfr._src.engine.tally import Tally
 from jaxfr._src.frugal.call import call_at
+from jaxfr._src.portable.arrays import Array, clip, dot, finite_or, gram, matvec, outer, select, vecmat, when
 from jaxfr._src.problem.box import Box
 
 FIRST_DAMPING = 0.03  # lighter than in lockstep, since each step is dear

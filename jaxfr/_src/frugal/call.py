@@ -5,10 +5,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxfr._src.engine.arrays import Array, finite_or
 from jaxfr._src.engine.model import Data, Model
 from jaxfr._src.engine.objective import Objective
 from jaxfr._src.engine.tally import Tally
+from jaxfr._src.portable.arrays import Array, finite_or
 from jaxfr._src.problem import feasibility
 from jaxfr._src.problem.box import Box
 from jaxfr._src.problem.parts import Parts

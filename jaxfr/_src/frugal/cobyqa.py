@@ -13,12 +13,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxfr._src.descent.lanes import Lanes, Tolerance, log_ranges, trial_points
-from jaxfr._src.engine.arrays import Array, put, take
 from jaxfr._src.engine.objective import Objective
 from jaxfr._src.engine.tally import Tally
 from jaxfr._src.frugal.call import call_at, noted
 from jaxfr._src.frugal.paused import Expired, Paused
 from jaxfr._src.frugal.restoration import restored
+from jaxfr._src.portable.arrays import Array, put, take
 from jaxfr._src.problem.box import Box
 from jaxfr._src.problem.feasibility import ROUNDINGS, TOLERANCE_POWER, excess, feasible_only
 

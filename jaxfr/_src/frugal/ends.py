@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfr._src.descent.lanes import Lanes
-from jaxfr._src.engine.arrays import Array, finite_or, namespace, take
 from jaxfr._src.frugal.starts import apart
+from jaxfr._src.portable.arrays import Array, finite_or, namespace, take
 from jaxfr._src.problem.box import Box
 
 # Shares of a descent's `_size`.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxfr._src.engine.arrays import Array, norm
+from jaxfr._src.portable.arrays import Array, norm
 
 HAIR = 1e-3  # of each range: a point that is further outside is left to COBYQA
 CONVERGING = 0.5  # a correction must be shorter than this share of the last move, so a chain of them ends

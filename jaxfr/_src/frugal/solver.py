@@ -12,7 +12,6 @@ import numpy as np
 
 from jaxfr._src.descent.choice import Descent, descent_for
 from jaxfr._src.descent.lanes import Lanes
-from jaxfr._src.engine.arrays import Array, select, when
 from jaxfr._src.engine.keys import key_words
 from jaxfr._src.engine.objective import Objective
 from jaxfr._src.engine.tally import Tally
@@ -20,6 +19,7 @@ from jaxfr._src.frugal.broyden import Broyden
 from jaxfr._src.frugal.cobyqa import Cobyqa
 from jaxfr._src.frugal.ends import Ends
 from jaxfr._src.frugal.starts import Seen, random_point
+from jaxfr._src.portable.arrays import Array, select, when
 from jaxfr._src.settings import Settings, traced
 from jaxfr._src.solver import State, Status
 

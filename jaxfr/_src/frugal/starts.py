@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfr._src.engine.arrays import Array, finite_or, namespace, norm, select
 from jaxfr._src.engine.keys import uniform
+from jaxfr._src.portable.arrays import Array, finite_or, namespace, norm, select
 from jaxfr._src.problem.box import Box
 
 LOG_SHARE = 0.8  # of the points are log-uniform where a range spans decades, which is then mostly meant

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from jaxfr._src.engine.numpy_function import Jac, NumpyObjective
+from jaxfr._src.calling.numpy_function import Jac, NumpyObjective
 
 
 def from_numpy(fun: Callable[..., Any], jac: Jac = None) -> Callable[..., jax.Array]:

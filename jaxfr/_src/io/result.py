@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxfr._src.engine.arrays import namespace
 from jaxfr._src.engine.tally import Tally
 from jaxfr._src.io import remarks, report
 from jaxfr._src.io.members import members
 from jaxfr._src.io.message import message
+from jaxfr._src.portable.arrays import namespace
 from jaxfr._src.trees import PyTree, is_traced
 
 # Entries are at least an eighth apart in nfev, so this many cover every count that int32 holds.

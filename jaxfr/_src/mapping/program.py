@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxfr._src.engine.fingerprint import fingerprint
+from jaxfr._src.calling.fingerprint import fingerprint
 from jaxfr._src.mapping.batch import NOT_TRACEABLE, Batch
 from jaxfr._src.mapping.leaves import Leaf, Rows, untyped
 from jaxfr._src.trees import PyTree, is_traced

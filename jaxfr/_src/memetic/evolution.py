@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfr._src.engine.arrays import Array, dot, matmul, matvec, namespace, outer, select, stored
 from jaxfr._src.engine.objective import Objective
 from jaxfr._src.engine.tally import Tally
+from jaxfr._src.portable.arrays import Array, dot, matmul, matvec, namespace, outer, select, stored
 from jaxfr._src.search.design import uniforms
 from jaxfr._src.search.minima import Points
 

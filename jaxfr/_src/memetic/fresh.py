@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from jaxfr._src.descent.choice import SMALL
-from jaxfr._src.engine.arrays import Array, select, when
 from jaxfr._src.engine.objective import Objective
 from jaxfr._src.engine.tally import Tally
 from jaxfr._src.memetic.heredity import Heredity
+from jaxfr._src.portable.arrays import Array, select, when
 from jaxfr._src.search import design, screen
 from jaxfr._src.search.rounds import Search
 

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from jaxfr._src.descent.choice import DIRECTIONS, SMALL, takes_jacobians
-from jaxfr._src.engine.arrays import Array, namespace, take, when
 from jaxfr._src.engine.keys import key_words
 from jaxfr._src.engine.objective import Objective
 from jaxfr._src.engine.tally import Tally
@@ -17,6 +16,7 @@ from jaxfr._src.memetic import fresh, probes
 from jaxfr._src.memetic.heredity import Heredity, inherit, propose
 from jaxfr._src.memetic.moves import moves_for
 from jaxfr._src.memetic.population import GROWTH, first_size
+from jaxfr._src.portable.arrays import Array, namespace, take, when
 from jaxfr._src.scan.solver import Scanning
 from jaxfr._src.search.minima import Points
 from jaxfr._src.search.rounds import Rounds, Search

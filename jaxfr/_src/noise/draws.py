@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfr._src.engine.arrays import Array, take
+from jaxfr._src.calling.reuse import abstract
 from jaxfr._src.engine.keys import typed_key
 from jaxfr._src.engine.model import CACHED_FUNCTIONS, Data, Model
 from jaxfr._src.engine.objective import CPU_ELEMENTS
-from jaxfr._src.engine.reuse import abstract
+from jaxfr._src.portable.arrays import Array, take
 from jaxfr._src.problem.parts import Parts
 from jaxfr._src.trees import PyTree
 

@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfr._src.engine.arrays import Array, constant
 from jaxfr._src.engine.objective import Objective
 from jaxfr._src.frugal.choice import method_for_values
 from jaxfr._src.frugal.solver import Frugal
@@ -18,6 +17,7 @@ from jaxfr._src.io.result import Result
 from jaxfr._src.noise.draws import Draws, averaged
 from jaxfr._src.noise.fresh import with_fresh_value
 from jaxfr._src.noise.totals import in_calls
+from jaxfr._src.portable.arrays import Array, constant
 from jaxfr._src.run.epilogue import Epilogue
 from jaxfr._src.run.loop import MOST_EVALS, Inputs, Loop
 from jaxfr._src.run.slices import Watch

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfr._src.engine.arrays import Array, clip, namespace, possibly
+from jaxfr._src.portable.arrays import Array, clip, namespace, possibly
 from jaxfr._src.problem.layout import Layout, broadcast, in_float64, is_coordinate
 from jaxfr._src.problem.precision import is_coarse, warn_of_float32
 from jaxfr._src.problem.starts import as_arrays, flat_rows, one_row

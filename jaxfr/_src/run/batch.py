@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import PartitionSpec
 
-from jaxfr._src.engine.arrays import select, take
 from jaxfr._src.memetic.solver import Memetic
+from jaxfr._src.portable.arrays import select, take
 from jaxfr._src.run.loop import MOST_EVALS, Call, Ending, Inputs, Loop, Run
 from jaxfr._src.trees import PyTree, combine
 

@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxfr._src.engine.arrays import namespace
 from jaxfr._src.engine.tally import Tally
 from jaxfr._src.io import storage
 from jaxfr._src.io.result import Result
+from jaxfr._src.portable.arrays import namespace
 from jaxfr._src.problem.feasibility import Standing
 from jaxfr._src.problem.layout import as_rows, flat_numbers
 from jaxfr._src.problem.precision import warn

@@ -7,13 +7,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxfr._src.engine import members
-from jaxfr._src.engine.cohort import Cohort, among, current
 from jaxfr._src.engine.host_batch import HostBatch
-from jaxfr._src.engine.lockstep import in_groups
-from jaxfr._src.engine.members import Members
 from jaxfr._src.implicit.active import Active
 from jaxfr._src.io.result import Result
+from jaxfr._src.portable import members
+from jaxfr._src.portable.cohort import Cohort, among, current
+from jaxfr._src.portable.lockstep import in_groups
+from jaxfr._src.portable.members import Members
 from jaxfr._src.run.eager import Opened
 from jaxfr._src.run.finish import finish
 from jaxfr._src.run.loop import MOST_EVALS, Call, Ending, Inputs, Loop, Run

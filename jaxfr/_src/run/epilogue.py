@@ -3,10 +3,10 @@
 import dataclasses
 from typing import NamedTuple
 
-from jaxfr._src.engine.arrays import Array
 from jaxfr._src.engine.objective import Objective
 from jaxfr._src.implicit.active import Active
 from jaxfr._src.io.result import Result
+from jaxfr._src.portable.arrays import Array
 from jaxfr._src.problem.box import Box
 
 

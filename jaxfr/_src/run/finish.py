@@ -12,13 +12,13 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from jaxfr._src.engine import pointwise
-from jaxfr._src.engine.arrays import Array, namespace
 from jaxfr._src.engine.host import COMMON_BLOCK
 from jaxfr._src.engine.model import CACHED_FUNCTIONS
 from jaxfr._src.engine.objective import Objective
 from jaxfr._src.implicit.active import Active, active_set
 from jaxfr._src.implicit.derivative import differentiable
 from jaxfr._src.io.result import Result
+from jaxfr._src.portable.arrays import Array, namespace
 from jaxfr._src.run.batch import batchable
 from jaxfr._src.run.epilogue import End
 from jaxfr._src.run.loop import Ending, Inputs, Loop, wrapped

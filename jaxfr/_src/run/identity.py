@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfr._src.engine.fingerprint import digest, fingerprint
+from jaxfr._src.calling.fingerprint import digest, fingerprint
 from jaxfr._src.problem.data import as_array
 from jaxfr._src.run.loop import Inputs, Loop
 from jaxfr._src.solver import trait

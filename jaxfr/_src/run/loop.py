@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxfr._src.engine.arrays import Array, finite_or, possibly, when, while_loop
 from jaxfr._src.engine.host_batch import HostBatch
 from jaxfr._src.engine.keys import folded, noise_key, typed_key
 from jaxfr._src.engine.model import Data, Model
 from jaxfr._src.engine.objective import Objective
 from jaxfr._src.engine.tally import Tally
 from jaxfr._src.io.result import History, Minima, Result
+from jaxfr._src.portable.arrays import Array, finite_or, possibly, when, while_loop
 from jaxfr._src.problem.box import Box
 from jaxfr._src.problem.causes import Cause
 from jaxfr._src.problem.feasibility import feasible_only

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from jaxfr._src.engine import host
-from jaxfr._src.engine.arrays import namespace
 from jaxfr._src.io.result import Result
+from jaxfr._src.portable.arrays import namespace
 from jaxfr._src.run.checkpoint import Checkpoint
 from jaxfr._src.run.engines import Host
 from jaxfr._src.run.failure import advance_or_explain

@@ -5,8 +5,8 @@ from typing import Any, cast
 
 import jax
 
+from jaxfr._src.calling.failures import holding_failures
 from jaxfr._src.engine.device import device_of
-from jaxfr._src.engine.failures import holding_failures
 from jaxfr._src.implicit.active import Active
 from jaxfr._src.io.result import Result
 from jaxfr._src.run.eager import Opened, closed, opened

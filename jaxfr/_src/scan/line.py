@@ -8,7 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxfr._src.engine.arrays import (
+from jaxfr._src.engine.objective import Objective
+from jaxfr._src.engine.pointwise import Errors
+from jaxfr._src.engine.tally import Tally
+from jaxfr._src.portable.arrays import (
     Array,
     clip,
     concatenate,
@@ -21,9 +24,6 @@ from jaxfr._src.engine.arrays import (
     take,
     while_loop,
 )
-from jaxfr._src.engine.objective import Objective
-from jaxfr._src.engine.pointwise import Errors
-from jaxfr._src.engine.tally import Tally
 from jaxfr._src.search.projection import Lines, Normal, sketch, weighted
 
 KNOTS = 32  # the points that set the grid. They are the whole scan of a parameter with few basins

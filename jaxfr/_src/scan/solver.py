@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxfr._src.descent.choice import takes_marquardt
-from jaxfr._src.engine.arrays import Array, namespace, select, when
 from jaxfr._src.engine.keys import folded
 from jaxfr._src.engine.objective import Objective
 from jaxfr._src.engine.tally import Tally
+from jaxfr._src.portable.arrays import Array, namespace, select, when
 from jaxfr._src.problem.feasibility import feasible_only
 from jaxfr._src.scan.survey import FEWEST_STARTS, Survey, advance
 from jaxfr._src.search import design, screen

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxfr._src.descent.lanes import Lanes
-from jaxfr._src.engine.arrays import Array, finite_or
 from jaxfr._src.engine.objective import Objective
+from jaxfr._src.portable.arrays import Array, finite_or
 from jaxfr._src.problem.feasibility import feasible_only
 from jaxfr._src.search.minima import Points, coincide, rounding
 

@@ -7,11 +7,11 @@ import numpy as np
 
 from jaxfr._src.descent.choice import descent_for, takes_marquardt
 from jaxfr._src.descent.lanes import Lanes
-from jaxfr._src.engine.arrays import Array, select, while_loop
 from jaxfr._src.engine.keys import key_words, uniform
 from jaxfr._src.engine.objective import Objective
 from jaxfr._src.engine.tally import Tally
 from jaxfr._src.frugal.choice import for_budget, is_small
+from jaxfr._src.portable.arrays import Array, select, while_loop
 from jaxfr._src.search.minima import rounding
 from jaxfr._src.settings import Settings
 from jaxfr._src.solver import State, Status, written_by

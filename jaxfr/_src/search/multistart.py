@@ -4,10 +4,10 @@ import dataclasses
 from typing import Any
 
 from jaxfr._src.descent.choice import takes_marquardt
-from jaxfr._src.engine.arrays import Array
 from jaxfr._src.engine.keys import key_words
 from jaxfr._src.engine.objective import Objective
 from jaxfr._src.frugal.choice import for_budget
+from jaxfr._src.portable.arrays import Array
 from jaxfr._src.search import design, screen
 from jaxfr._src.search.minima import Points
 from jaxfr._src.search.rounds import FRESH, Rounds, Search

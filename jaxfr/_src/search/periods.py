@@ -6,11 +6,11 @@ import numpy as np
 from jax.extend.core import jaxprs_in_params
 
 from jaxfr._src.descent.choice import takes_jacobians
-from jaxfr._src.engine.arrays import Array, norm
 from jaxfr._src.engine.host import COMMON_BLOCK
 from jaxfr._src.engine.objective import Objective
 from jaxfr._src.engine.pointwise import Errors
 from jaxfr._src.engine.tally import Tally
+from jaxfr._src.portable.arrays import Array, norm
 from jaxfr._src.search.projection import SHIFT, sketch
 
 ALIKE = 1e-4  # the share by which the ends may differ, so that 6.2832 passes for 2π

@@ -9,7 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxfr._src.engine.arrays import (
+from jaxfr._src.engine.host import COMMON_BLOCK
+from jaxfr._src.engine.objective import Objective
+from jaxfr._src.engine.pointwise import Errors
+from jaxfr._src.engine.tally import Tally
+from jaxfr._src.portable.arrays import (
     Array,
     clip,
     diagonal,
@@ -26,10 +30,6 @@ from jaxfr._src.engine.arrays import (
     take,
     vecmat,
 )
-from jaxfr._src.engine.host import COMMON_BLOCK
-from jaxfr._src.engine.objective import Objective
-from jaxfr._src.engine.pointwise import Errors
-from jaxfr._src.engine.tally import Tally
 from jaxfr._src.problem.box import Box
 from jaxfr._src.search.minima import Points
 

@@ -10,9 +10,9 @@ import numpy as np
 
 from jaxfr._src.descent.choice import descent_for
 from jaxfr._src.descent.lanes import Lanes
-from jaxfr._src.engine.arrays import Array, concatenate, namespace, possibly, put, select, take, while_loop
 from jaxfr._src.engine.objective import Objective
 from jaxfr._src.engine.tally import Tally
+from jaxfr._src.portable.arrays import Array, concatenate, namespace, possibly, put, select, take, while_loop
 from jaxfr._src.search.evidence import Evidence, weigh
 from jaxfr._src.search.minima import Points, merge, rounding, same_depth
 from jaxfr._src.solver import State, Status

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from jaxfr._src.descent.choice import takes_marquardt
-from jaxfr._src.engine.arrays import Array, when
 from jaxfr._src.engine.objective import Objective
 from jaxfr._src.engine.tally import Tally
+from jaxfr._src.portable.arrays import Array, when
 from jaxfr._src.search import design
 from jaxfr._src.search.projection import separably_projected, structure_at, structure_evals
 

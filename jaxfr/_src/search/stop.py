@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfr._src.engine.arrays import Array
 from jaxfr._src.engine.objective import Objective
+from jaxfr._src.portable.arrays import Array
 from jaxfr._src.problem.box import Box
 from jaxfr._src.search.rounds import Search
 

@@ -12,8 +12,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxfr._src.engine.fingerprint import digest, fingerprint
-from jaxfr._src.engine.tracing import trace, values_inside
+from jaxfr._src.calling.fingerprint import digest, fingerprint
+from jaxfr._src.calling.tracing import trace, values_inside
 from jaxfr._src.io.result import Result
 from jaxfr._src.io.storage import FilePath, check_writable, replacing
 from jaxfr._src.mapping.answers import Answers

@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxfr._src.engine.cohort import Cohort, among, current
-from jaxfr._src.engine.members import Members, own, raw_of
+from jaxfr._src.portable.cohort import Cohort, among, current
+from jaxfr._src.portable.members import Members, own, raw_of
 
 T = TypeVar("T")
 

@@ -9,7 +9,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 
-from jaxfr._src.engine.fingerprint import fingerprint
+from jaxfr._src.calling.fingerprint import fingerprint
 
 T = TypeVar("T")
 

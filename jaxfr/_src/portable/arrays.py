@@ -16,8 +16,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfr._src.engine import lockstep, members
-from jaxfr._src.engine.members import Members
+from jaxfr._src.portable import lockstep, members
+from jaxfr._src.portable.members import Members
 
 T = TypeVar("T")
 Array = Any  # NumPy's or JAX's

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from jaxfr._src.engine.callbacks import Callback
+from jaxfr._src.calling.callbacks import Callback
 from jaxfr._src.trees import ByIdentity, PyTree, hashable, is_key
 
 _WITH_RULES = ("custom_jvp_call", "custom_vjp_call")

@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxfr._src.engine.cohort import current
+from jaxfr._src.portable.cohort import current
 
 SHORT_SUM = 16  # terms: a matrix product of more is worth a call of BLAS for each member
 

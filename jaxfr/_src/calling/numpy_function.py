@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfr._src.engine.failures import HostFunction
+from jaxfr._src.calling.failures import HostFunction
 from jaxfr._src.problem.precision import is_widened
 from jaxfr._src.trees import PyTree, combine, partition, structure_of
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from jaxfr._src.calling.check import points_in
 from jaxfr._src.calling.entry import settled
+from jaxfr._src.calling.failures import HostFunction, noticing
+from jaxfr._src.calling.reuse import evaluate
 from jaxfr._src.calling.traced import Settled, is_tied_to_mesh, off_any_mesh, off_mesh
 from jaxfr._src.calling.user import UserFunction
-from jaxfr._src.engine.failures import HostFunction, noticing
-from jaxfr._src.engine.reuse import evaluate
 from jaxfr._src.problem.box import Box
 from jaxfr._src.problem.constraint import split_output
 from jaxfr._src.problem.layout import Layout

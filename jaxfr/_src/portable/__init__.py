@@ -1,0 +1,1 @@
+"""Arrays and control flow over `xp`, so that one source serves NumPy, a batch in NumPy, and JAX."""
