@@ -152,7 +152,11 @@ class Scanning(Settings):
         ripe = ((ended >= int(wait * SCAN_AFTER)) & (progress.round > OPENING)) | (
             progress.round >= int(wait * SCAN_BY)
         )
-        scans = ripe & _can_fall(search) & (progress.survey.passes < self.patience)
+        passes = progress.survey.passes.astype(objective.dtype)
+        supported = passes * (1 - PASS) <= certainty(
+            objective, search, STANDARD
+        )  # so they take turns with starts
+        scans = ripe & _can_fall(search) & (passes < self.patience) & supported
         busy = ~lanes.done & ((search.job == BRED) | (lanes.value < evidence.record))
         coming = ~lanes.done & (search.job == FRESH) & (lanes.value < (1 + CLOSE) * evidence.record)
         all_but_certain = (
