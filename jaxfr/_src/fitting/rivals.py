@@ -65,7 +65,10 @@ def _judged(curve: Callable[[Array], Array], runs: int, *given: Any) -> dict[str
         return {"rivals": rivals & (distances > (SAME + rounding) * variance), "nfev": after}
 
     unjudged = {"rivals": rivals, "nfev": nfev + runs}
-    return when(rivals.any() & (after <= budget), lambda _: compared(), unjudged)
+    wanted = rivals.any() & (after <= budget)
+    if jax.sharding.get_abstract_mesh().explicit_axes:  # there JAX cannot give each member its own branch
+        return when(wanted, lambda _: compared(), unjudged)
+    return jax.lax.cond(wanted, compared, lambda: unjudged)  # whose program, unlike that one, is found again
 
 
 def _rows(points: PyTree, xp: Any) -> Array:
