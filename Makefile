@@ -54,5 +54,5 @@ $(VENV)/.dev $(VENV)/.peers: $(VENV)/.%: $(VENV)/.base
 $(OLDEST_VENV)/.oldest: pyproject.toml Makefile
 	$(PYTHON) -m venv $(OLDEST_VENV)
 	$(OLDEST_VENV)/bin/python -m pip install -q -e . jax==$(OLDEST_JAX) jaxlib==$(OLDEST_JAX) \
-		pytest pytest-xdist hypothesis
+		pytest pytest-xdist hypothesis mpmath
 	touch $@
