@@ -4,6 +4,7 @@ A design depends only on the key and the box, so members of a batch that share t
 model's values there.
 """
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,10 @@ def best_of(
     A fit's linear parameters are solved for at each point, so a smaller design will do. Each screen
     looks for them anew, at other points, so a parameter that only seemed to be linear costs one round.
     """
+    if (
+        objective.box.periodic is not None
+    ):  # no point here wraps, and a member's own mask would end the sharing
+        objective = dataclasses.replace(objective, box=objective.box._replace(periodic=None).closed())
     box = objective.box
 
     def by_value(given: Any) -> tuple[Tally, Array]:
