@@ -200,3 +200,17 @@ def test_a_slowly_converging_fit_is_polished_whichever_lane_leads():
 
     for key in range(20):
         np.testing.assert_allclose(jaxfr.curve_fit(rate, t, y, 0.01, 400, key=key).x, certified, rtol=1e-6)
+
+
+def test_both_edges_of_a_box_are_found():
+    t = np.linspace(0, 6, 90)
+
+    def box(t, height, centre, width):
+        return height * (abs(t - centre) < width / 2)
+
+    def solved(key):
+        random = np.random.default_rng(key)
+        y = box(t, 3, random.uniform(1.5, 4.5), 1.1) + 0.3 * random.normal(size=90)
+        return np.array_equal(box(t, *jaxfr.curve_fit(box, t, y, 0, 6, key=key).x) > 0, y > 1.5)
+
+    assert sum(map(solved, range(12))) >= 11

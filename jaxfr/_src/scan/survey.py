@@ -21,6 +21,7 @@ from jaxfr._src.search.screen import winners
 PARTNERED = 0.25  # the share by which a partner's column changes. In log(a + b), say, all change a little
 OFF_BOUND = 1e-3  # of its line: where a parameter on a bound is put, since a height of zero hides its peak
 SCREENED = 16  # draws of the partners for each start
+JIGGLE = 0.01  # of their ranges, within a factor of three: how far parameters with no slope move together
 PATTERN = 4  # standard errors of the correlation between neighbouring errors
 FEWEST_STARTS = 6  # from each scan. Two thirds are at its dips, and in the rest the whole component is new
 
@@ -39,6 +40,7 @@ class Survey(NamedTuple):
     rugged: Array  # the parameters that have needed a grid, whose values are hard to find again
     unscanned: Array  # the parameters whose scans were thinned
     unexplained: Array  # whether the errors still show a pattern
+    slopeless: Array  # the parameters that only move a jump, and so no descent
 
     @staticmethod
     def blank(x: Array, starts: int) -> "Survey":
@@ -46,7 +48,7 @@ class Survey(NamedTuple):
         none, zero = xp.zeros(len(x), bool), xp.zeros((), np.int32)
         line, partners = Line.blank(x, 2 * starts // 3), xp.zeros((len(x), len(x)), bool)
         no, nan = zero > 0, xp.full((), np.nan, x.dtype)
-        return Survey(nan, x, none, partners, 0 * x, none, line, no, no, zero, none, none, no)
+        return Survey(nan, x, none, partners, 0 * x, none, line, no, no, zero, none, none, no, none)
 
     def evals(self, objective: Objective, starts: int) -> Array:
         """The most that `advance` can take."""
@@ -86,6 +88,7 @@ def advance(
             strength=strength,
             todo=~linear & (box.scale > 0),
             open=anew,
+            slopeless=(normal.lengths == 0) & (box.scale > 0),
             unscanned=linear & False,
             unexplained=serial > PATTERN / objective.model.parts.squares.errors.size**0.5,
         )
@@ -128,6 +131,12 @@ def _starts(scanner: Scanner, tally: Tally, survey: Survey, u: Array) -> tuple[T
     as_they_are = (np.arange(SCREENED) == 0)[:, None] & ~scanner.at_centre(survey.line, shares)[:, None, None]
     kept = ~component | (at_dip & (axis | survey.rugged | as_they_are))
     points = xp.where(kept, scanner.points(axis, finite_or(shares, 0))[:, None], drawn)
+    # Two that have no slope may have to move together, as a box's centre and width do to move one edge.
+    together = (survey.slopeless & axis).any() & (survey.slopeless.sum() > 1)
+    shifts = design.lattices(u, SCREENED)
+    steps = (2 * shifts[..., : objective.n] - 1) * JIGGLE * 3 ** (2 * shifts[..., -1:] - 1)
+    beside = objective.box.clip(scanner.centre + xp.where(survey.slopeless, steps * objective.box.scale, 0))
+    points = xp.where(together & ~at_dip, beside, points)
     tally, (points, values) = projected(
         objective, tally, points.reshape(-1, objective.n), survey.linear, scanner.roots
     )
