@@ -26,20 +26,34 @@ def certainty(values, hits=0, tries=0, at=0.5, searches=0.0):
 
 
 def test_hits_vain_starts_and_searches_add_up():
-    assert certainty([1.0], hits=3, tries=25, searches=0.25) == pytest.approx(1 / 2 + 1 / 4 + 1 / 4)
+    assert certainty([1.0], hits=3, tries=5, searches=0.25) == pytest.approx(3 / 6 + 2 / 100 + 1 / 4)
+
+
+def test_vain_starts_raise_the_hits_wanted():
+    assert certainty([1.0], hits=3, tries=33) == pytest.approx(3 / 16 + 30 / 100)
 
 
 @pytest.mark.parametrize("zero", [0.0, -3.0, 1e4])
 @pytest.mark.parametrize(
     ("others", "wanted"),
-    [([], 6), ([1], 6), ([1, 50], 6), ([1, 2], 18), ([0, 0], 18), ([0, *range(2, 8)], 48)],
+    [([], 6), ([1], 6), ([3, 4, 5], 6), ([1, 50], 12), ([0], 12), ([0, 1, 3], 18), ([0] * 7, 48)],
 )
-def test_equal_minima_and_crowds_raise_the_hits_wanted(others, wanted, zero):
+def test_rivals_raise_the_hits_wanted(others, wanted, zero):
     assert certainty(zero + np.array([0.0, *others]), hits=1) == pytest.approx(1 / wanted)
 
 
 def test_hits_in_a_corner_count_for_little():
     assert certainty([1.0], hits=1, at=1.0) == pytest.approx(1 / stop.MOST_HITS)
+
+
+def test_a_minimum_that_most_starts_reach_is_believed_though_others_crowd_together():
+    t = np.linspace(0, 4, 64)
+
+    def squares(x):
+        return jnp.sum((x[0] * jnp.sin(x[1] * t) - 2 * np.sin(17 * t)) ** 2)
+
+    results = [jaxfr.minimize(squares, [0.1, 1], [5, 25], key=key) for key in range(9)]
+    assert all(r.fun < 1e-12 for r in results) and np.median([r.confirmations for r in results]) < 16
 
 
 def double_well(x, constant):

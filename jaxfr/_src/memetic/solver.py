@@ -166,7 +166,7 @@ class Memetic(Settings):
 
 def _standard(n: int) -> Standard:
     """It never gives up for its fresh starts alone, since breeding finds what they would not."""
-    return Standard(min(max(n, FEWEST_HITS), HITS_LARGE), vain_starts=math.inf)
+    return Standard(min(max(n, FEWEST_HITS), HITS_LARGE), vain_starts=math.inf, vain_in_corner=math.inf)
 
 
 def _stalls(objective: Objective, heredity: Heredity) -> Array:

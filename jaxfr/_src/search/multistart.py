@@ -11,14 +11,14 @@ from jaxfr._src.portable.arrays import Array
 from jaxfr._src.search import design, screen
 from jaxfr._src.search.minima import Points
 from jaxfr._src.search.rounds import FRESH, Rounds, Search
-from jaxfr._src.search.stop import Standard, certainty, in_corner
+from jaxfr._src.search.stop import MOST_HITS, Standard, certainty, in_corner
 from jaxfr._src.settings import Settings, traced
 from jaxfr._src.solver import State, written_by
 
 LANES = 4  # one more than the hits wanted, so that most easy problems end with their first descents
 TICKS, FIT_TICKS = 12, 9  # in a round: enough for a good start, so that a poor one holds up no block
 SCREENED = 128  # points for each start: about the work of one short descent
-STANDARD = Standard(hits=3, most_hits=6)  # descents that must agree; twice as many if there is any doubt
+HITS = 3  # descents that must agree; twice as many if there is any doubt
 FIT_PRECISION = 1e-12  # of its sum of squares: the parameters are then within 1e-5 of a standard error
 KEEP = 4  # distinct minima to return
 
@@ -70,12 +70,17 @@ class Multistart(Settings):
         population = _positions(search)
         search, _ = rounds.select(tally, search)
 
-        enough = certainty(objective, search, STANDARD) >= self.patience
+        enough = certainty(objective, search, _standard(objective)) >= self.patience
         hits = objective.xp.where(in_corner(objective.box, tally.x), 0, search.evidence.hits)
         return rounds.state(tally, search, population, search, enough)._replace(confirmations=hits)
 
     def width(self, objective: Objective) -> int:
         return LANES
+
+
+def _standard(objective: Objective) -> Standard:
+    """As the quick solver, it heeds no doubt under constraints, and gives up sooner in a corner."""
+    return Standard(HITS, HITS if objective.constrained else 2 * HITS, vain_in_corner=MOST_HITS)
 
 
 def _ticks(objective: Objective) -> int:

@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfr._src.engine.objective import Objective
-from jaxfr._src.portable.arrays import Array
+from jaxfr._src.portable.arrays import Array, finite_or
 from jaxfr._src.problem.box import Box
 from jaxfr._src.search.rounds import Search
 
 MOST_HITS = 48  # with which a basin a sixteenth the size of the best is still found, 19 times in 20
 VAIN_STARTS = 256  # so is a basin that fills a hundredth of the box, with these
-CROWD = 4  # times as far above the best as the next minimum is: up to here, others make a crowd with that
+VAIN_PER_HIT = 3  # ask for one more hit: a best that draws under a quarter of the starts is one of a crowd
 HIDDEN = 2  # doubts: for the basins that constraints cut out of others, or that a flat valley drains
 
 
@@ -26,28 +26,30 @@ class Standard(NamedTuple):
     hits: int  # if there is no doubt, and as many again for each,
     most_hits: int = MOST_HITS  # up to this
     vain_starts: float = VAIN_STARTS
+    vain_in_corner: float = VAIN_STARTS
 
 
 def certainty(
     objective: Objective, search: Search, standard: Standard, searches: Array | float = 0.0
 ) -> Array:
-    xp, evidence = objective.xp, search.evidence
-    wanted = xp.minimum(standard.hits * (1 + doubts(objective, search)), standard.most_hits)
+    xp, hits, corner = objective.xp, search.evidence.hits, in_corner(objective.box, search.minima.x[0])
+    vain = xp.maximum(search.evidence.tries - hits, 0)
+    crowd = vain // VAIN_PER_HIT if objective.model.parts.squares is None else 0  # a fit's values show it
+    wanted = standard.hits * (1 + doubts(objective, search)) + crowd
+    wanted = xp.where(corner, MOST_HITS, xp.minimum(wanted, standard.most_hits))
     wanted = xp.maximum(wanted, len(search.job) // 2)  # the quickest of many lanes are no fair sample
-    wanted = xp.where(in_corner(objective.box, search.minima.x[0]), xp.maximum(wanted, MOST_HITS), wanted)
-    hits, tries, wanted = (count.astype(objective.dtype) for count in (evidence.hits, evidence.tries, wanted))
-    return hits / wanted + tries / standard.vain_starts + searches
+    hits, vain, wanted = (count.astype(objective.dtype) for count in (hits, vain, wanted))
+    given_up = xp.where(corner, vain / standard.vain_in_corner, vain / standard.vain_starts)
+    return hits / wanted + given_up + searches
 
 
 def doubts(objective: Objective, search: Search) -> Array:
-    """One for each rival, since the best of a crowd may be a wide decoy. None depends on the zero of fun."""
+    """One for each rival among the listed minima. None depends on the zero of fun."""
     xp, evidence, others = objective.xp, search.evidence, search.minima.value[1:]
     equal, gaps = evidence.ties(others, 0.0), others - evidence.record
     if objective.model.parts.squares is None:
-        # Equal minima hint at more. So do those that stand as close together as to the best, unlike a shelf.
-        nearest = xp.append(xp.where(equal, np.inf, gaps), gaps.dtype.type(np.inf)).min()
-        near = ~equal & (gaps < CROWD * nearest)
-        rivals = equal | (near & (near.sum() > 1))
+        # A best that stands out is further from the others than they are from one another.
+        rivals = equal | (2 * gaps < xp.append(finite_or(gaps, 0), gaps.dtype.type(0)).max())
     else:
         # A sum of squares has a true zero, so a fit twice as bad is no rival. An equal one is the same curve
         # with its parts swapped; unless both are exact, as the roots of a system are.
