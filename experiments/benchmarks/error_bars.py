@@ -56,6 +56,12 @@ def _by_lmfit(y: np.ndarray) -> np.ndarray:
     return np.array([(ends[0][1], ends[-1][1]) for ends in found.values()]).T
 
 
+def _cold(work: Callable[[], Any]) -> tuple[Any, float]:
+    """No method gains by what another has compiled."""
+    jax.clear_caches()
+    return timed(work)
+
+
 def _intervals() -> str:
     data = decay(T, *TRUE, np) + np.random.default_rng(0).normal(0, SIGMA, (FITS, len(T)))
 
@@ -69,7 +75,7 @@ def _intervals() -> str:
         'The same, with `engine="xla"`': mapped(x0=GUESS, solver=jaxfr.Local(), engine="xla"),
         "`Multistart()`, with no guess": mapped(solver=jaxfr.Multistart()),
     }
-    ends, first = zip(*map(timed, methods.values()), strict=True)
+    ends, first = zip(*map(_cold, methods.values()), strict=True)
     each = [a / len(b) for a, b in zip(warm_seconds(*methods.values(), repeats=3), ends, strict=True)]
     widths = ends[0][:, 1:] - ends[0][:, :1]
     rows = [

@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import types
 from collections.abc import Callable
 from typing import Any
 
@@ -101,6 +102,9 @@ def minimize(
     return minimize_with(Checks(), Epilogue(), **locals())
 
 
+OPTIONS: dict[str, Any] = minimize.__kwdefaults__ or {}  # which the fits take too
+
+
 def minimize_with(
     checks: Checks,
     epilogue: Epilogue,
@@ -109,69 +113,47 @@ def minimize_with(
     lower: PyTree,
     upper: PyTree,
     *,
-    x0: PyTree = None,
-    starts: PyTree = None,
-    args: Any = (),
-    constraints: Any = (),
-    integrality: PyTree = None,
-    periodic: PyTree = None,
-    solver: Solver | None = None,
-    key: Any = 0,
-    max_evals: Any = None,
-    target: Any = None,
-    has_aux: bool = False,
-    stochastic: bool = False,
-    samples: int | None = None,
-    chunk_size: int | None = None,
-    mesh: Mesh | None = None,
-    progress: bool = False,
-    callback: Callable[[Result], Any] | None = None,
-    max_seconds: float | None = None,
-    checkpoint: str | os.PathLike[str] | None = None,
-    engine: str = "auto",
     device: Any = None,
     then: Callable[[Result], Result] = lambda result: result,
+    **options: Any,
 ) -> Result:
     """`minimize`, for a fit, which has made `checks` of its own on traced input, and has an `epilogue`.
 
     `device` is that of data which it has read already. `then` gets the result before any rounding.
     """
-    solver = _checked_solver(solver)
-    watch = _checked_watch(progress, callback, max_seconds, checkpoint)
-    mesh = _checked_mesh(mesh)
-    samples = checked_samples(samples, stochastic)
-    constraints = as_constraints(constraints)
+    given = types.SimpleNamespace(**OPTIONS | options)
+    solver = _checked_solver(given.solver)
+    watch = _checked_watch(given.progress, given.callback, given.max_seconds, given.checkpoint)
+    mesh = _checked_mesh(given.mesh)
+    samples = checked_samples(given.samples, given.stochastic)
+    constraints = as_constraints(given.constraints)
     check_limits(constraints, checks)
     cause = checks.cause  # now, in the precision in which its input was given
     rates, solver_static = partition(solver, is_rate)
-    chunk_size = None if chunk_size is None else whole_number("chunk_size", chunk_size)
-    key, max_evals = key_words(key), _budget(max_evals)
-    functions = [declared(fun, args, bool(stochastic))]
-    functions += [UserFunction(f"constraints[{i}]", c.fun, args) for i, c in enumerate(constraints)]
-    bounds, also = (
-        (lower, upper, x0, integrality, periodic, starts),
-        (rates, key, max_evals, target, constraints),
-    )
+    chunk_size = None if given.chunk_size is None else whole_number("chunk_size", given.chunk_size)
+    functions = [declared(fun, given.args, bool(given.stochastic))]
+    functions += [UserFunction(f"constraints[{i}]", c.fun, given.args) for i, c in enumerate(constraints)]
+    bounds = lower, upper, given.x0, given.integrality, given.periodic, given.starts
+    also = rates, key_words(given.key), _budget(given.max_evals), given.target, constraints
 
-    with entered(functions, *bounds, float32=is_in_float32(checkpoint), also=also) as entry:
+    with entered(functions, *bounds, float32=is_in_float32(watch.checkpoint), also=also) as entry:
         (fun, *limited), layout, box, (rates, key, max_evals, target, constraints), widened = entry
         constraints = [dataclasses.replace(c, fun=f) for c, f in zip(constraints, limited, strict=True)]
-        fun, has_aux = with_constraints(fun, constraints, has_aux, layout.dtype)
+        fun, has_aux = with_constraints(fun, constraints, given.has_aux, layout.dtype)
         model, data = make_model(
-            fun, layout, (), has_aux, stochastic, order=2 if is_traced(box) else 1, max_evals=max_evals
+            fun, layout, (), has_aux, given.stochastic, order=2 if is_traced(box) else 1, max_evals=max_evals
         )
         device = None if mesh or is_staged() else device or device_of(data)
         data = data if device is None or is_traced(data) else jax.device_put(data, device)
 
         def tell(result: Result) -> Any:
             with users_precision():
-                return callback(_returned(with_held(layout, result), widened, device))  # type: ignore[misc]
+                return given.callback(_returned(with_held(layout, result), widened, device))
 
         inputs = Inputs(box, data, rates, key, max_evals, _target(target, layout.dtype), cause)
         loop = Loop(model, solver_static, chunk_size, mesh, on_accelerator(data, mesh), epilogue)
-        result = solve_over(
-            samples, loop, inputs, dataclasses.replace(watch, callback=callback and tell), engine
-        )
+        watch = dataclasses.replace(watch, callback=given.callback and tell)
+        result = solve_over(samples, loop, inputs, watch, given.engine)
         return _returned(then(with_held(layout, result)), widened, device)
 
 

@@ -1,4 +1,7 @@
-"""Each lane's BFGS estimate B of the Lagrangian's Hessian, which can solve with B + damping·I + AᵀWA."""
+"""Each lane's BFGS estimate B of the Lagrangian's Hessian, which can solve with B + damping·I + AᵀWA.
+
+The rules of `directions` keep the inverse instead, which is quicker but cannot take the constraints' rows.
+"""
 
 from typing import NamedTuple
 

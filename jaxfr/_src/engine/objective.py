@@ -211,6 +211,14 @@ class Objective:
             return at_point(self.model, self.box, self.data, self.noise, x)
         return take(self._apply(at_point, self.xp.broadcast_to(x, (copies, self.n)), copies), 0)
 
+    def reuses_block(self, left: Array) -> bool:
+        """Whether `at` should take a `block` of copies, with so many evaluations left.
+
+        The host has compiled derivatives for that many, and a few more cost less than compiling again.
+        """
+        small = self.block <= min(host.COMMON_BLOCK, self.at_once(self.n))
+        return self.xp is not jnp and not self.model.on_host and small and not possibly(left < self.block)
+
     def map(
         self,
         work: Callable[["Objective", Tally, Any], tuple[Tally, Any]],

@@ -5,20 +5,17 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxfr._src.descent.choice import takes_marquardt
 from jaxfr._src.engine import pointwise
-from jaxfr._src.engine.host import COMMON_BLOCK
 from jaxfr._src.engine.objective import Objective
 from jaxfr._src.fitting.hessian import Mode, Quadratic, evals_by_differences, exact_mode, quadratic_at
 from jaxfr._src.fitting.profiles import TYPICAL_TICKS, Noise, with_intervals
 from jaxfr._src.fitting.slopes import Fit, fit_at, scores_at
 from jaxfr._src.fitting.uncertainty import Assumptions, of_likelihood, of_squares, with_uncertainties
 from jaxfr._src.io.result import Result
-from jaxfr._src.portable.arrays import constant, possibly
+from jaxfr._src.portable.arrays import constant
 from jaxfr._src.run.epilogue import End, Epilogue
 from jaxfr._src.solver import Status
 
@@ -60,8 +57,7 @@ class ErrorBars(Epilogue):
         noise = Noise(spread.variance, None if self.assumed.known else spread.dof, inflation)
         budget = xp.where(end.found, end.max_evals - result.nfev, -1)
         given: Any = objective, end.bounds, end.x, result.fun, result.cov, noise, xp.isnan(slopes).any(0)
-        given = jax.tree.map(constant, given) if xp is jnp else given
-        return with_intervals(result, self.confidence, budget, *given)
+        return with_intervals(result, self.confidence, budget, *constant(given))
 
     def _derivatives(self, objective: Objective) -> int:
         """One for the curvature, unless it comes from values, and one for the scores of a likelihood."""
@@ -75,13 +71,9 @@ def _is_exact(objective: Objective) -> bool:
 
 
 def _measure(end: End, left: Any) -> tuple[Fit, int]:
-    """The Jacobian at the minimum, and at how many copies of it that was taken.
-
-    A few more Jacobians cost the host less than a compilation, so it uses the block that the descents took.
-    """
+    """The Jacobian at the minimum, and at how many copies of it that was taken."""
     objective, model, block = end.objective, end.objective.model, end.objective.block
-    cheap = objective.xp is not jnp and takes_marquardt(objective) and not model.on_host
-    if cheap and block <= min(COMMON_BLOCK, objective.at_once(objective.n)) and not possibly(left < block):
+    if takes_marquardt(objective) and objective.reuses_block(left):
         total, _, errors = objective.at(pointwise.errors, end.x, block)[:3]
         pull, weights = (
             (errors.pull, errors.weights)

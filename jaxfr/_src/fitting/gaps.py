@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxfr._src.fitting.labels import numbers_of, with_unit
 from jaxfr._src.problem.causes import Cause, Checks
-from jaxfr._src.problem.data import columns, is_missing, is_table, namespace, point_axes, rows, would_wrap
+from jaxfr._src.problem.data import columns, is_missing, is_table, point_axes, rows, would_wrap, xp_for
 from jaxfr._src.problem.units import unit_of
 from jaxfr._src.trees import is_key, is_numeric, is_traced
 
@@ -60,7 +60,7 @@ def missing(array: Any, mask: Any, omit: bool) -> Any:
 
 def filled(array: Any, gaps: Any, across: tuple[int, ...] = (), last: Any = False) -> Any:
     """Each gap gets a copy of the first whole point, or of the last. A point spans the axis `across`."""
-    xp, step = namespace(array, gaps), -1 if last else 1
+    xp, step = xp_for(array, gaps), -1 if last else 1
     points = xp.moveaxis(array, across, [-1] * len(across))
     whole = xp.asarray(points.reshape(gaps.size, -1))[::step][xp.argmin(gaps.ravel()[::step])]
     whole = xp.where(gaps.all(), xp.ones_like(whole), whole).reshape(points.shape[gaps.ndim :])

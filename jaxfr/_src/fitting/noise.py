@@ -9,7 +9,7 @@ from jaxfr._src.fitting import gaps, sets
 from jaxfr._src.fitting.gaps import in_one_call
 from jaxfr._src.fitting.labels import deviation_of
 from jaxfr._src.problem.causes import Cause, Checks
-from jaxfr._src.problem.data import broadcasts, is_table, namespace, point_axes
+from jaxfr._src.problem.data import broadcasts, is_table, point_axes, xp_for
 from jaxfr._src.trees import is_traced
 
 
@@ -45,7 +45,7 @@ def root_of(name: str, covariance: Any, checks: Checks) -> Any:
 @in_one_call()
 def _factored(covariance: Any) -> tuple[Any, Any, Any]:
     """The Cholesky factor, which entries are not finite, and whether it is no covariance matrix."""
-    xp = namespace(covariance)
+    xp = xp_for(covariance)
     covariance = covariance.astype(xp.promote_types(covariance.dtype, jax.dtypes.canonicalize_dtype(float)))
     try:
         root = xp.linalg.cholesky(covariance)

@@ -11,7 +11,7 @@ from jaxfr._src.fitting import gaps, noise, sets
 from jaxfr._src.fitting.gaps import NAN, either, filled, in_one_call, is_nan, missing, unmasked
 from jaxfr._src.fitting.labels import aligned, deviation_of, numbers_of
 from jaxfr._src.problem.causes import Cause, Checks
-from jaxfr._src.problem.data import namespace
+from jaxfr._src.problem.data import xp_for
 from jaxfr._src.problem.precision import warn
 from jaxfr._src.problem.units import unit_of
 from jaxfr._src.trees import PyTree, is_traced
@@ -165,7 +165,7 @@ def _without_gaps(
     ydata: Any, mask: Any, sigma: Any, sigma_mask: Any, spoilt: list[Any], omit: bool, matrix: bool
 ) -> tuple[Any, Any, Any]:
     """ydata and sigma with their gaps filled, and the points that are left."""
-    xp = namespace(ydata, sigma, spoilt)
+    xp = xp_for(ydata, sigma, spoilt)
     unknown = None if sigma is None else missing(sigma, sigma_mask, omit)
     if matrix and unknown is not None:  # a point with no variance is a gap; an unknown covariance is an error
         sigma, unknown = xp.where(unknown, np.nan, sigma), unknown.diagonal().reshape(ydata.shape)
@@ -184,7 +184,7 @@ def _finite(name: str, array: Any, if_nan: Cause, checks: Checks) -> Any:
 
 
 def _is_infinite(array: Any) -> Any:
-    return namespace(array).isinf(array)
+    return xp_for(array).isinf(array)
 
 
 def _is_negative(array: Any) -> Any:

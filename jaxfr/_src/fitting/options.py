@@ -1,6 +1,5 @@
 """Checking the options of the three fits."""
 
-import inspect
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,12 +9,11 @@ from jaxfr._src.fitting.epilogue import ErrorBars
 from jaxfr._src.fitting.losses import ROBUST
 from jaxfr._src.fitting.sandwich import COV_TYPES
 from jaxfr._src.fitting.uncertainty import Assumptions
-from jaxfr._src.minimize import minimize
+from jaxfr._src.minimize import OPTIONS
 from jaxfr._src.problem.causes import Cause, Checks
 from jaxfr._src.settings import real_number
 from jaxfr._src.trees import PyTree, is_traced
 
-_SHARED = frozenset(list(inspect.signature(minimize).parameters)[3:])
 _COUNTERPARTS = {
     "p0": "A guess is x0, and is optional. The bounds lower and upper are not.",
     "bounds": "Pass the bounds as lower and upper.",
@@ -35,7 +33,7 @@ _COUNTERPARTS = {
 
 def check_keywords(call: str, options: Mapping[str, Any], lower: PyTree) -> None:
     """Those that are passed on to `minimize`. They come before the bounds, which SciPy's calls lack."""
-    for name in sorted(options.keys() - _SHARED):
+    for name in sorted(options.keys() - OPTIONS.keys()):
         advice = next((text for names, text in _COUNTERPARTS.items() if name in names.split()), "")
         raise TypeError(f"{call}() got an unexpected keyword argument {name!r}. {advice}".strip())
     if lower is None:

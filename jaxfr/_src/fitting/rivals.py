@@ -12,10 +12,10 @@ import numpy as np
 from jaxfr._src.fitting.probes import Prober
 from jaxfr._src.io.remarks import Remark
 from jaxfr._src.io.result import Result
-from jaxfr._src.portable.arrays import Array, finite_or, namespace, when
+from jaxfr._src.portable.arrays import Array, anywhere, finite_or, namespace, when
 from jaxfr._src.problem.box import Box
-from jaxfr._src.problem.layout import is_coordinate
-from jaxfr._src.trees import PyTree, is_traced
+from jaxfr._src.problem.layout import as_rows, is_coordinate
+from jaxfr._src.trees import is_traced
 
 AS_GOOD = 6  # units of χ²: a likelihood ratio of 20
 NEAR = 3  # standard errors within which a minimum is one that the errors allow for
@@ -26,7 +26,7 @@ ROUNDINGS = 16  # of each parameter, by which two copies of an exact fit may dif
 def as_good(result: Result, box: Box, x: Array, stderr: Array, variance: Array) -> Array:
     """Which of the `minima` are about as low as x, and beyond its error bars."""
     assert result.minima is not None
-    others = _rows(result.minima.x, namespace(x))
+    others = as_rows(result.minima.x, namespace(x))
     beyond = abs(box.apart(others, x)) > NEAR * stderr + np.finfo(x.dtype).eps ** 0.5 * box.scale
     return (result.minima.fun - result.fun <= AS_GOOD * variance) & beyond.any(-1)
 
@@ -38,7 +38,7 @@ def without_twins(prober: Prober, max_evals: Any, curves: list[Any], result: Res
     """
     if result.rivals is None or result.minima is None:
         return result
-    if not is_traced(possible := _anywhere(result.rivals)) and not possible:
+    if not is_traced(possible := anywhere(result.rivals)) and not possible:
         return result
     points = [
         list(filter(is_coordinate, jax.tree.leaves(x))) for x in (result.x, result.minima.x, result.stderr)
@@ -53,13 +53,13 @@ def without_twins(prober: Prober, max_evals: Any, curves: list[Any], result: Res
 
 def _judged(curve: Callable[[Array], Array], runs: int, *given: Any) -> dict[str, Array]:
     rivals, x, others, stderr, fun, dof, remarks, nfev, budget = given
-    x, stderr = (_rows([leaf[None] for leaf in each], jnp) for each in (x, stderr))
+    x, stderr = (as_rows([leaf[None] for leaf in each], jnp) for each in (x, stderr))
     variance = 1 if dof is None else jnp.where(remarks[0] & Remark.CHI_SQUARED, 1, fun / jnp.maximum(dof, 1))
     rounding = finite_or((ROUNDINGS * np.finfo(x.dtype).eps * x / stderr) ** 2, 0).sum()
     after = nfev + runs + 1 + len(rivals)
 
     def compared() -> dict[str, Array]:
-        points = jnp.concatenate([x, _rows(others, jnp)])
+        points = jnp.concatenate([x, as_rows(others, jnp)])
         sizes = abs(jax.vmap(curve)(points))  # since the residuals of a twin may all change sign
         distances = finite_or((sizes[1:] - sizes[0]) ** 2, 0).sum(-1)
         return {"rivals": rivals & (distances > (SAME + rounding) * variance), "nfev": after}
@@ -69,16 +69,3 @@ def _judged(curve: Callable[[Array], Array], runs: int, *given: Any) -> dict[str
     if jax.sharding.get_abstract_mesh().explicit_axes:  # there JAX cannot give each member its own branch
         return when(wanted, lambda _: compared(), unjudged)
     return jax.lax.cond(wanted, compared, lambda: unjudged)  # whose program, unlike that one, is found again
-
-
-def _rows(points: PyTree, xp: Any) -> Array:
-    return xp.concatenate([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(points)], 1)
-
-
-def _anywhere(flags: Any) -> Any:
-    """Whether any is true in any member. Outside jit that is known, even under vmap."""
-    return _in_any_member(flags) if is_traced(flags) else np.asarray(flags).any()
-
-
-_in_any_member = jax.custom_batching.custom_vmap(lambda flags: flags.any())
-_in_any_member.def_vmap(lambda size, batched, flags: (_anywhere(flags), False))

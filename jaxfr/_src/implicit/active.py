@@ -22,7 +22,7 @@ class Active(NamedTuple):
     at_upper: jax.Array
     touching: jax.Array  # the inequalities that lie at a limit, whether or not they push
     jacobian: jax.Array  # (m, n), with zeros for the inactive
-    evals: Array | None = None  # that their Jacobian took, if it was by differences
+    evals: Array = None  # that their Jacobian took
 
 
 def unit_rows(jacobian: Array) -> tuple[Array, Array]:

@@ -18,6 +18,7 @@ from jaxfr._src.noise.draws import Draws, averaged
 from jaxfr._src.noise.fresh import with_fresh_value
 from jaxfr._src.noise.totals import in_calls
 from jaxfr._src.portable.arrays import Array, constant
+from jaxfr._src.problem.layout import as_rows
 from jaxfr._src.run.epilogue import Epilogue
 from jaxfr._src.run.loop import MOST_EVALS, Inputs, Loop
 from jaxfr._src.run.slices import Watch
@@ -84,7 +85,7 @@ def _minimum_of_mean(samples: int, loop: Loop, inputs: Inputs, watch: Watch, eng
     least = min((each + loop.reserve(objective)) * samples, MOST_EVALS // 2)
     wanted = min((FINISHING_POINTS + 2 * objective.n) * each * samples, MOST_EVALS)
     spare = budget - least
-    searching = dataclasses.replace(loop, epilogue=Epilogue()), jax.tree.map(_constant, inputs)
+    searching = dataclasses.replace(loop, epilogue=Epilogue()), constant(inputs)
     try:
         rough = _stage(few, *searching, watch, engine, (spare - (spare // 2).clip(0, wanted)) // few)
     except SmallBudget as error:
@@ -136,7 +137,7 @@ def _from_minima(loop: Loop, inputs: Inputs, rough: Result) -> Inputs:
     xp = jnp if is_traced((x, minima)) else np
     guess, starts = loop.model.layout.flatten(x, xp), None
     if minima is not None:
-        rows = xp.concatenate([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(minima.x)], 1)
+        rows = as_rows(minima.x, xp)
         starts = xp.where(((minima.fun < np.inf) & (rows != guess).any(1))[:, None], rows, np.nan)
     return inputs._replace(box=inputs.box._replace(guess=guess, starts=starts))
 
@@ -157,7 +158,3 @@ def _carried_on(watch: Watch, rough: Result, seconds: float) -> Watch:
 def _concrete(*trees: Any) -> Any:
     """In NumPy where they are concrete, so that no operation on them compiles."""
     return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf), trees)
-
-
-def _constant(leaf: Any) -> Any:
-    return constant(leaf) if is_traced(leaf) else leaf

@@ -85,19 +85,16 @@ def when(condition: Array, update: Callable[[T], T], state: T) -> T:
         return update(state) if condition else state
     if isinstance(condition, Members):
         return lockstep.when(condition, update, state)
-    return jax.lax.cond(
-        _in_any_member(condition), lambda: select(condition, update(state), state), lambda: state
-    )
+    return jax.lax.cond(anywhere(condition), lambda: select(condition, update(state), state), lambda: state)
 
 
-@jax.custom_batching.custom_vmap
-def _in_any_member(condition: jax.Array) -> jax.Array:
-    return condition
+def anywhere(flags: Array) -> Array:
+    """Whether any is true in any member of a batch. Outside jit that is known, even under vmap."""
+    return _in_any_member(flags) if isinstance(flags, jax.core.Tracer) else np.asarray(flags).any()
 
 
-@_in_any_member.def_vmap
-def _over_members(size: int, batched: Any, condition: jax.Array) -> tuple[jax.Array, bool]:
-    return _in_any_member(jnp.any(condition)), False
+_in_any_member = jax.custom_batching.custom_vmap(lambda flags: flags.any())
+_in_any_member.def_vmap(lambda size, batched, flags: (anywhere(flags), False))
 
 
 def unless_batched(values: Array) -> Array:
@@ -137,9 +134,9 @@ def stored(array: Array) -> Array:
     return array if isinstance(array, _ON_HOST) else jax.lax.optimization_barrier(array)
 
 
-def constant(array: Array) -> Array:
+def constant(tree: T) -> T:
     """The same values, with no derivative."""
-    return jax.lax.stop_gradient(array) if isinstance(array, jax.core.Tracer) else array
+    return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if isinstance(a, jax.core.Tracer) else a, tree)
 
 
 def clip(array: Array, low: Any, high: Any) -> Array:

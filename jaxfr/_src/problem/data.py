@@ -20,7 +20,7 @@ DATES = (
 )
 
 
-def namespace(*arrays: Any) -> Any:
+def xp_for(*arrays: Any) -> Any:
     return jnp if is_traced(arrays) else np
 
 

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfr._src.problem.data import as_array, namespace
+from jaxfr._src.portable.members import Members
+from jaxfr._src.problem.data import as_array, xp_for
 from jaxfr._src.problem.units import in_common_units
 from jaxfr._src.trees import (
     PyTree,
@@ -84,10 +85,10 @@ def coordinate_names(x: PyTree) -> list[str]:
     ]
 
 
-def as_rows(population: PyTree) -> np.ndarray:
-    """A concrete population as (m, n): the inverse of `Layout.unflatten` for one leading axis."""
-    leaves = filter(is_coordinate, jax.tree.leaves(population))
-    return np.concatenate([np.reshape(leaf, (len(leaf), -1)) for leaf in leaves], axis=1)
+def as_rows(population: PyTree, xp: Any = np) -> Any:
+    """A population as (m, n): the inverse of `Layout.unflatten` for one leading axis."""
+    leaves = [a for a in jax.tree.leaves(population) if is_coordinate(a) or isinstance(a, Members)]
+    return xp.concatenate([leaf.reshape(len(leaf), math.prod(leaf.shape[1:])) for leaf in leaves], axis=1)
 
 
 def broadcast(**trees: PyTree) -> tuple[Layout, dict[str, Any], dict[str, list[Any]]]:
@@ -138,7 +139,7 @@ def _with_vectors(name: str, tree: PyTree) -> PyTree:
         if _is_vector(leaf):
             try:
                 if any(isinstance(item, jax.Array | np.generic) for item in jax.tree.leaves(leaf)):
-                    return namespace(leaf).asarray(leaf)
+                    return xp_for(leaf).asarray(leaf)
                 return _Plain(np.asarray(leaf, float))
             except (ValueError, TypeError):
                 raise ValueError(f"{where} must hold real numbers, in rows of equal length.") from None
@@ -221,7 +222,7 @@ def in_float64(leaves: list[Any], layout: Layout) -> np.ndarray:
 
 
 def _flat(name: str, leaves: list[Any], layout: Layout) -> Any:
-    xp = namespace(leaves)
+    xp = xp_for(leaves)
     try:
         with np.errstate(over="raise"):
             leaves = [leaf if is_traced(leaf) else np.asarray(leaf).astype(layout.dtype) for leaf in leaves]

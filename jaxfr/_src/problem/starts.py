@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxfr._src.problem.data import as_array, namespace
-from jaxfr._src.problem.layout import Layout, is_coordinate
+from jaxfr._src.problem.data import as_array, xp_for
+from jaxfr._src.problem.layout import Layout, as_rows, is_coordinate
 from jaxfr._src.trees import PyTree
 
 
@@ -20,7 +20,7 @@ def as_arrays(starts: PyTree) -> PyTree:
     def convert(leaf: Any) -> Any:
         leaf = as_array(leaf)
         try:
-            return namespace(leaf).asarray(leaf) if is_rows(leaf) and not _holds_dicts(leaf) else leaf
+            return xp_for(leaf).asarray(leaf) if is_rows(leaf) and not _holds_dicts(leaf) else leaf
         except (ValueError, TypeError):
             raise ValueError("starts must hold real numbers, in rows of equal length.") from None
 
@@ -50,7 +50,6 @@ def flat_rows(starts: PyTree, layout: Layout) -> Any:
             f"starts must be like x, with one leading axis for the guesses. Its shapes are {shapes}, and "
             f"those of x are {list(layout.shapes)}."
         )
-    xp = namespace(leaves)
-    parts = [leaf.reshape(len(leaf), np.prod(leaf.shape[1:], dtype=int)) for leaf in leaves]
-    rows = xp.concatenate(parts, axis=1).astype(layout.dtype)
+    xp = xp_for(leaves)
+    rows = as_rows(leaves, xp).astype(layout.dtype)
     return xp.where(xp.isnan(rows).any(-1, keepdims=True), np.nan, rows)

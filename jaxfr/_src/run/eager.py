@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfr._src.portable.arrays import constant
 from jaxfr._src.trees import PyTree, is_key, is_traced
 
 
@@ -30,7 +31,7 @@ def opened(tree: PyTree) -> Opened | None:
     seen = []
 
     def look(leaves: list[Any], levels: list[tuple[int, list[bool]]]) -> None:
-        leaves = _constant(leaves)
+        leaves = constant(leaves)
         if not is_traced(leaves):
             return seen.append((leaves, levels))
 
@@ -70,13 +71,9 @@ def closed(rows: PyTree, sizes: tuple[int, ...], like: PyTree, device: Any) -> P
         give.def_vmap(
             lambda _, __, leaves: (hand_over(leaves, depth - 1), jax.tree.map(lambda _: True, whole))
         )
-        return give(_constant(leaves))
+        return give(constant(leaves))
 
     return hand_over(jax.tree.leaves(like), len(sizes))
-
-
-def _constant(leaves: list[Any]) -> list[Any]:
-    return [jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf for leaf in leaves]
 
 
 def _on_one_device(leaf: Any) -> bool:

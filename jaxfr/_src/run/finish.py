@@ -12,7 +12,6 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from jaxfr._src.engine import pointwise
-from jaxfr._src.engine.host import COMMON_BLOCK
 from jaxfr._src.engine.model import CACHED_FUNCTIONS
 from jaxfr._src.engine.objective import Objective
 from jaxfr._src.implicit.active import Active, active_set
@@ -100,19 +99,11 @@ def _active(loop: Loop, inputs: Inputs, ending: Ending) -> Active | None:
     if not loop.model.constrained:
         return None
     objective = _objective(loop, inputs, ending)
-    found = objective.at(pointwise.linear, ending.x, _copies(loop, objective, inputs, ending))
-    return active_set(objective.box, ending.x, found.derivatives)._replace(evals=found.evals)
-
-
-def _copies(loop: Loop, objective: Objective, inputs: Inputs, ending: Ending) -> int:
-    """A few more evaluations cost the host less than a compilation, so it uses the block of the descents."""
-    if objective.xp is not np or objective.model.on_host or objective.block > COMMON_BLOCK:
-        return 1
-    return (
-        objective.block
-        if ending.result.nfev + objective.block + loop.reserve(objective) <= inputs.max_evals
-        else 1
-    )
+    left = inputs.max_evals - ending.result.nfev - loop.reserve(objective)
+    copies = objective.block if objective.reuses_block(left) else 1
+    found = objective.at(pointwise.linear, ending.x, copies)
+    evals = copies * (objective.xp.ones((), np.int32) if found.evals is None else found.evals)
+    return active_set(objective.box, ending.x, found.derivatives)._replace(evals=evals)
 
 
 def _with_derivatives(loop: Loop, inputs: Inputs, ending: Ending, active: Active | None) -> Result:
@@ -137,21 +128,19 @@ def _completed(
 ) -> Result:
     model, (result, x, *_) = loop.model, ending
     ran = (result.status != Status.BAD_INPUT).astype(np.int32)
-    objective = _objective(loop, inputs, ending)
     if model.probed:
         result = dataclasses.replace(result, nfev=result.nfev + ran * model.probed)
     if active is not None:
-        ran = ran * _copies(loop, objective, inputs, ending)
         shapes = [limits.values.shape for limits in model.parts.constraints]
         ends = np.cumsum([math.prod(shape) for shape in shapes]).tolist()
         result = dataclasses.replace(
             result,
-            nfev=result.nfev + ran * (1 if active.evals is None else active.evals),
-            njev=result.njev + ran * (not model.differences),
+            nfev=result.nfev + ran * active.evals,
+            njev=result.njev + ran * active.evals * (not model.differences),
             multipliers=[
                 multipliers[end - math.prod(shape) : end].reshape(shape)
                 for end, shape in zip(ends, shapes, strict=True)
             ],
         )
-    end = End(objective, inputs.box, x, _has_point(result), active, inputs.max_evals)
+    end = End(_objective(loop, inputs, ending), inputs.box, x, _has_point(result), active, inputs.max_evals)
     return loop.epilogue.complete(result, end)

@@ -1,12 +1,14 @@
 """Finding the ranges of a fit that are one whole period, so that a phase is never stuck on a bound."""
 
+import functools
 from typing import Any
 
 import numpy as np
-from jax.extend.core import jaxprs_in_params
 
+from jaxfr._src.calling.traced import nested
 from jaxfr._src.descent.choice import takes_jacobians
 from jaxfr._src.engine.host import COMMON_BLOCK
+from jaxfr._src.engine.model import CACHED_FUNCTIONS, Model
 from jaxfr._src.engine.objective import Objective
 from jaxfr._src.engine.pointwise import Errors
 from jaxfr._src.engine.tally import Tally
@@ -23,7 +25,7 @@ def worth_a_look(objective: Objective) -> bool:
     model, budget = objective.model, objective.budget
     affordable = budget is None or evals(objective) <= BUDGET_SHARE * budget
     unsaid = model.is_fit and objective.box.periodic is None and not objective.constrained
-    return unsaid and affordable and _may_repeat(model.jaxpr.jaxpr)
+    return unsaid and affordable and _may_repeat(model)
 
 
 def evals(objective: Objective) -> int:
@@ -59,10 +61,10 @@ def _count(objective: Objective) -> int:
     return 2 * objective.n + (0 if objective.model.on_host else -2 * objective.n % COMMON_BLOCK)
 
 
-def _may_repeat(jaxpr: Any) -> bool:
+@functools.lru_cache(CACHED_FUNCTIONS)
+def _may_repeat(model: Model) -> bool:
     return any(
         equation.primitive.name in _REPEATING
         or any(getattr(var.aval, "dtype", None) in (np.complex64, np.complex128) for var in equation.outvars)
-        or any(map(_may_repeat, jaxprs_in_params(equation.params)))
-        for equation in jaxpr.eqns
+        for equation in nested(model.jaxpr.jaxpr.eqns)
     )
