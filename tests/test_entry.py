@@ -149,6 +149,19 @@ def test_a_null_in_a_polars_frame_among_args_is_named():
         descend(lambda x, d: math.fsum(x[0] - d["y"].to_numpy()), args=(frame,))
 
 
+def test_jax_numpy_can_be_applied_to_a_frames_columns():
+    frame = pd.DataFrame({"t": T, "y": np.exp(-0.7 * T)})
+
+    def squares(rate, d):
+        return jnp.sum((jnp.exp(-rate * d["t"]) - d["y"]) ** 2)
+
+    def solve(upper):
+        return jaxfr.minimize(squares, 0, upper, args=frame)
+
+    for result in (solve(5.0), jax.vmap(solve)(jnp.array([4.0, 5.0]))):
+        assert np.allclose(result.x, 0.7, atol=1e-5) and result.differences is None
+
+
 def test_a_polars_frame_with_a_null_is_a_table_with_a_gap():
     frame = pl.DataFrame({"t": [None, *T[1:]], "name": ["a"] * 30})
     found = fit(lambda d, a, k: a * jnp.exp(-k * d["t"]), frame, nan_policy="omit")

@@ -20,9 +20,10 @@ from jaxfr._src.calling.check import (
 )
 from jaxfr._src.calling.numpy_function import NumpyObjective
 from jaxfr._src.calling.traced import Traced, in_float64, trace_as
-from jaxfr._src.calling.user import NoForm, UserFunction
+from jaxfr._src.calling.user import NoForm, UserFunction, by_name
 from jaxfr._src.problem import precision
 from jaxfr._src.problem.box import Box, make_box
+from jaxfr._src.problem.data import is_table
 from jaxfr._src.problem.layout import Layout
 from jaxfr._src.problem.units import CURE, unit_of
 from jaxfr._src.trees import PyTree, is_staged, is_traced
@@ -101,6 +102,19 @@ def is_traceable(user: UserFunction, layout: Layout, box: Box) -> bool:
 
 
 def _settle(user: UserFunction, layout: Layout, box: Box | None, plain: bool) -> Traced | CalledBack:
+    """A table comes as its columns if nothing else will do, as when `jax.numpy` is applied to one of them."""
+    try:
+        return _settle_as_given(user, layout, box, plain)
+    except TypeError:
+        if not user.floats and any(map(is_table, jax.tree.leaves(user.args))):  # a fit has tried that
+            with contextlib.suppress(Exception):
+                return _settle_as_given(
+                    dataclasses.replace(user, args=by_name(user.args)), layout, box, plain
+                )
+        raise
+
+
+def _settle_as_given(user: UserFunction, layout: Layout, box: Box | None, plain: bool) -> Traced | CalledBack:
     """A trace comes first. If it fails or is wrong, a plain call runs the function in Python."""
     wrapped, failure, runs = user.function, None, 0
     if isinstance(wrapped, NumpyObjective) and wrapped.size is None and user.name != "fun":

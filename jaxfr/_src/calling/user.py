@@ -112,8 +112,7 @@ class UserFunction:
 
     def _containers(self, tracing: bool) -> list[tuple[Any, ...]]:
         """The arguments with each table as a matrix, as a dict of columns and as itself, without repeats."""
-        arrays = map_arguments(numbers_of, self.args)
-        named = map_arguments(lambda a: columns(a) if is_table(a) else numbers_of(a), self.args)
+        arrays, named = map_arguments(numbers_of, self.args), by_name(self.args)
         if not self.floats:
             choices = [arrays, self.args] if tracing else [self.args]
         elif tracing:
@@ -142,6 +141,11 @@ def _kinds(args: tuple[Any, ...]) -> Any:
 
 def numbers_of(leaf: Any) -> Any:
     return leaf if callable(leaf) else as_array(leaf)
+
+
+def by_name(args: tuple[Any, ...]) -> tuple[Any, ...]:
+    """The arguments as arrays, with each table as a dict of its columns."""
+    return map_arguments(lambda a: columns(a) if is_table(a) else numbers_of(a), args)
 
 
 def is_writable(leaf: Any) -> bool:
