@@ -29,7 +29,7 @@ from jaxfr._src.search.projection import Lines, Normal, sketch, weighted
 KNOTS = 32  # the points that set the grid. They are the whole scan of a parameter with few basins
 SPACING = 1.5  # radians between points, at which a step still recovers nine tenths of a dip's depth
 SMOOTH = 2  # points between two knots: if no more are wanted anywhere, the knots will do
-FLAT, FLAT_NEARBY = 16, 128  # points between knots with no slope to go by, as at a jump; and beside the best
+FLAT = 16  # points between knots with no slope to go by, as at a jump
 BLOCK, BLOCKS = 32, 32  # points evaluated at once, and the most such blocks in a round
 LONGEST = 2**17  # points: a longer scan is thinned to this, and reported
 
@@ -86,7 +86,7 @@ class Scanner(NamedTuple):
     def begin(self, tally: Tally, axis: Array, dips: int, offset: Array) -> tuple[Tally, Line]:
         """Evaluate the knots, and lay the grid. One knot is the centre's own, where the model is alive."""
         box, xp, dtype = self.objective.box, self.objective.xp, self.centre.dtype
-        own, free = self._share(axis), box.scale > 0
+        own, free = (Lines.through(box, self.centre).share(self.centre) * axis).sum(), box.scale > 0
         knots = xp.sort(xp.append(np.linspace(0, 1, KNOTS - 1, dtype=dtype), own))
         points = self.points(axis, knots)
 
@@ -103,10 +103,7 @@ class Scanner(NamedTuple):
         # Once they have moved beyond recognition, they lie a chord apart, which is √2 radii.
         chords = finite_or(norm(sketches[1:] - sketches[:-1]), 0)
         radians = abs(places[1:] - places[:-1]) * speeds / (xp.maximum(chords, xp.median(chords)) / 2**0.5)
-        nearby = (knots[1:] == own) | (knots[:-1] == own)
-        wanted = xp.where(
-            (speeds == 0) & (chords > 0), xp.where(nearby, FLAT_NEARBY, FLAT).astype(dtype), radians / SPACING
-        )
+        wanted = xp.where((speeds == 0) & (chords > 0), FLAT, radians / SPACING)
         wanted = xp.maximum(finite_or(wanted, 1), 1).astype(dtype)
 
         blank, fine, total = Line.blank(self.centre, dips), wanted.max() > SMOOTH, wanted.sum()
@@ -115,16 +112,6 @@ class Scanner(NamedTuple):
         at_knots = blank.dips.with_those_of(knots, normal.least(free).astype(dtype))
         line = blank._replace(axis=axis, knots=knots, counts=counts, length=length.astype(np.int32))
         return tally, line._replace(thinned=total > LONGEST, dips=select(fine, blank.dips, at_knots))
-
-    def at_centre(self, line: Line, shares: Array) -> Array:
-        """Which of these shares lie within a point or so of the centre."""
-        counts = _interpolated(
-            self.objective.xp.append(shares, self._share(line.axis)), line.knots, line.counts
-        )
-        return abs(counts[:-1] - counts[-1]) < 2
-
-    def _share(self, axis: Array) -> Array:
-        return (Lines.through(self.objective.box, self.centre).share(self.centre) * axis).sum()
 
     def carry_on(self, tally: Tally, line: Line) -> tuple[Tally, Line]:
         """Scan the next stretch of the grid."""

@@ -29,9 +29,8 @@ NEAR = 12  # units of χ²: a scan's descent goes on to a minimum that is within
 GAIN = 0.1  # units of χ² by which the best must fall for the scans to begin again
 CLOSE = 0.01  # of the record: a descent that has come this near will most likely be a hit
 STANDARD = Standard(hits=5, most_hits=24)
-PASS = (
-    7 / 8
-)  # of certainty, for a vain scan of every parameter. It moves one at a time, so starts must agree too
+# Of certainty, for a vain scan of every parameter. It moves one at a time, so starts must agree too.
+PASS = 7 / 8
 # It gives this much less if the errors show a pattern, as when two coordinates of a component must be found
 # at once; or on a bound, where two components with unlike ranges may be in each other's places.
 WARY = 1 / 4
@@ -153,9 +152,7 @@ class Scanning(Settings):
             progress.round >= int(wait * SCAN_BY)
         )
         passes = progress.survey.passes.astype(objective.dtype)
-        supported = passes * (1 - PASS) <= certainty(
-            objective, search, STANDARD
-        )  # so they take turns with starts
+        supported = passes * (1 - PASS) <= certainty(objective, search, STANDARD)  # so starts get turns too
         scans = ripe & _can_fall(search) & (passes < self.patience) & supported
         busy = ~lanes.done & ((search.job == BRED) | (lanes.value < evidence.record))
         coming = ~lanes.done & (search.job == FRESH) & (lanes.value < (1 + CLOSE) * evidence.record)

@@ -11,15 +11,14 @@ import numpy as np
 from jaxfr._src.engine.host import COMMON_BLOCK
 from jaxfr._src.engine.objective import Objective
 from jaxfr._src.engine.tally import Tally
-from jaxfr._src.portable.arrays import Array, clip, diagonal, finite_or, namespace, put, when
+from jaxfr._src.portable.arrays import Array, diagonal, finite_or, namespace, put, when
 from jaxfr._src.scan.line import BLOCK, BLOCKS, KNOTS, Line, Scanner
 from jaxfr._src.search import design
 from jaxfr._src.search.minima import Points
-from jaxfr._src.search.projection import Lines, projected, structure_at, structure_evals
+from jaxfr._src.search.projection import projected, structure_at, structure_evals
 from jaxfr._src.search.screen import winners
 
 PARTNERED = 0.25  # the share by which a partner's column changes. In log(a + b), say, all change a little
-OFF_BOUND = 1e-3  # of its line: where a parameter on a bound is put, since a height of zero hides its peak
 SCREENED = 16  # draws of the partners for each start
 JIGGLE = 0.01  # of their ranges, within a factor of three: how far parameters with no slope move together
 PATTERN = 4  # standard errors of the correlation between neighbouring errors
@@ -64,11 +63,7 @@ def advance(
     """Scan a stretch further. The starts, best first, are real only if that ends the line's `scanning`."""
     box, xp, u = objective.box, objective.xp, design.uniforms(key, starts, objective)
     anew, (leader, record) = ~survey.open, best
-    lines = Lines.through(box, leader)
-    inside = xp.where(
-        box.touches(leader), lines.at(clip(lines.share(leader), OFF_BOUND, 1 - OFF_BOUND)), leader
-    )
-    centre, roots = xp.where(anew, inside, survey.centre), None
+    centre, roots = xp.where(anew, leader, survey.centre), None
     if objective.model.reweighted:
         copies = xp.broadcast_to(centre, (COMMON_BLOCK, objective.n))
         tally, _, weights = objective.with_errors(tally, copies, lambda errors: errors.weights)
@@ -119,7 +114,7 @@ def advance(
 
 
 def _starts(scanner: Scanner, tally: Tally, survey: Survey, u: Array) -> tuple[Tally, Array]:
-    """At each dip, the best of the partners as they are and of a design over them."""
+    """At each dip, the best of a design over the partners. Those that needed a grid keep their values."""
     objective = scanner.objective
     xp = scanner.objective.xp
     axis, dips = (survey.line.axis, survey.line.dips)
@@ -127,9 +122,7 @@ def _starts(scanner: Scanner, tally: Tally, survey: Survey, u: Array) -> tuple[T
     at_dip = (scores < np.inf)[:, None, None]
     component = ((survey.partners & axis).any(-1) | axis) & ~survey.linear
     drawn = design.place(objective.box, design.led_by(component, design.lattices(u, SCREENED)))
-    # At the centre's own dip, the partners as they are would only lead back to it.
-    as_they_are = (np.arange(SCREENED) == 0)[:, None] & ~scanner.at_centre(survey.line, shares)[:, None, None]
-    kept = ~component | (at_dip & (axis | survey.rugged | as_they_are))
+    kept = ~component | (at_dip & (axis | survey.rugged))
     points = xp.where(kept, scanner.points(axis, finite_or(shares, 0))[:, None], drawn)
     # Two that have no slope may have to move together, as a box's centre and width do to move one edge.
     together = (survey.slopeless & axis).any() & (survey.slopeless.sum() > 1)
