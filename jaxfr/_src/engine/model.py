@@ -127,6 +127,10 @@ class Model:
         """Whether forward mode can: a `custom_vjp`, such as diffrax's default adjoint, forbids it."""
         return self._allows("forward", self._forwards, x, data, key)
 
+    def twice(self, mode: Callable[..., Any], x: Any, data: Data, key: Any) -> bool:
+        """Whether forward mode can give the second derivative, over a first in `mode`."""
+        return self._allows(f"{mode.__name__} twice", jax.jacfwd(mode(self._total)), x, data, key)
+
     def _allows(self, mode: str, derivative: Callable[..., Any], *example: Any) -> bool:
         known = vars(self).setdefault("_modes", {})
         if mode not in known:

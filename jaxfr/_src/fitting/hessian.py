@@ -40,7 +40,7 @@ def exact_mode(model: Model, data: Data) -> Mode | None:
     x = jax.ShapeDtypeStruct((model.layout.size,), model.layout.dtype)
     key = jax.eval_shape(jax.random.key, 0) if model.stochastic else None
     for mode in () if model.on_host else (jax.jacrev, jax.jacfwd):
-        if model._allows(f"{mode.__name__} twice", jax.jacfwd(mode(model._total)), x, data, key):
+        if model.twice(mode, x, data, key):
             return mode
     return None
 

@@ -15,15 +15,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import PartitionSpec
 
-from jaxfr._src.memetic.solver import Memetic
 from jaxfr._src.portable.arrays import select, take
 from jaxfr._src.run.loop import MOST_EVALS, Call, Ending, Inputs, Loop, Run
-from jaxfr._src.trees import PyTree, combine
+from jaxfr._src.solver import trait
+from jaxfr._src.trees import PyTree
 
 # The most members in a block, and the most bytes of their states. A CPU's block stays in its cache.
 CPU_BLOCK, CPU_BYTES = 16, 2**20
 # Small fits share their screens, and so gain by more: as many as have this many elements in their Jacobians.
 FITS_BLOCK, FITS_ELEMENTS = 64, 2**15
+# Those are for a solver of so many lanes. One with more also has members that run long, in half-empty blocks.
+BLOCK_LANES = 4
 WIDE_BLOCK, WIDE_BYTES = 4096, 2**28
 
 
@@ -129,12 +131,10 @@ def _block_width(loop: Loop, inputs: Inputs, runs: Run) -> int:
     if not loop.wide and loop.model.parts.squares is not None:
         jacobian = loop.model.layout.size * loop.model.footprint
         most = max(most, min(FITS_BLOCK, FITS_ELEMENTS // jacobian))
-    if not loop.wide and isinstance(combine(inputs.rates, loop.solver_static), Memetic):
-        most //= 2  # it has twice the lanes, and a few of its members run long, in blocks that are half empty
-    most = min(most, max(room // max(each, 1), 1))
-    return (
-        math.ceil(size / math.ceil(size / most)) if size else 0
-    )  # so that the last block is not nearly empty
+    if not loop.wide:
+        most //= max(trait(loop.solver(inputs), "width")(loop.sizing(inputs)) // BLOCK_LANES, 1)
+    blocks = math.ceil(size / max(min(most, room // max(each, 1)), 1))
+    return math.ceil(size / blocks) if size else 0  # so that the last block is not nearly empty
 
 
 def _may_be_sharded() -> bool:
