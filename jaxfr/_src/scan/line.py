@@ -86,7 +86,7 @@ class Scanner(NamedTuple):
     def begin(self, tally: Tally, axis: Array, dips: int, offset: Array) -> tuple[Tally, Line]:
         """Evaluate the knots, and lay the grid. One knot is the centre's own, where the model is alive."""
         box, xp, dtype = self.objective.box, self.objective.xp, self.centre.dtype
-        own, free = (Lines.through(box, self.centre).share(self.centre) * axis).sum(), box.scale > 0
+        own, free = self._share(axis), box.scale > 0
         knots = xp.sort(xp.append(np.linspace(0, 1, KNOTS - 1, dtype=dtype), own))
         points = self.points(axis, knots)
 
@@ -112,6 +112,16 @@ class Scanner(NamedTuple):
         at_knots = blank.dips.with_those_of(knots, normal.least(free).astype(dtype))
         line = blank._replace(axis=axis, knots=knots, counts=counts, length=length.astype(np.int32))
         return tally, line._replace(thinned=total > LONGEST, dips=select(fine, blank.dips, at_knots))
+
+    def at_centre(self, line: Line, shares: Array) -> Array:
+        """Which of these shares lie within a point or so of the centre."""
+        counts = _interpolated(
+            self.objective.xp.append(shares, self._share(line.axis)), line.knots, line.counts
+        )
+        return abs(counts[:-1] - counts[-1]) < 2
+
+    def _share(self, axis: Array) -> Array:
+        return (Lines.through(self.objective.box, self.centre).share(self.centre) * axis).sum()
 
     def carry_on(self, tally: Tally, line: Line) -> tuple[Tally, Line]:
         """Scan the next stretch of the grid."""

@@ -114,7 +114,7 @@ def advance(
 
 
 def _starts(scanner: Scanner, tally: Tally, survey: Survey, u: Array) -> tuple[Tally, Array]:
-    """At each dip, the best of a design over the partners. Those that needed a grid keep their values."""
+    """At each dip, the best of the partners as they are and of a design over them."""
     objective = scanner.objective
     xp = scanner.objective.xp
     axis, dips = (survey.line.axis, survey.line.dips)
@@ -122,7 +122,9 @@ def _starts(scanner: Scanner, tally: Tally, survey: Survey, u: Array) -> tuple[T
     at_dip = (scores < np.inf)[:, None, None]
     component = ((survey.partners & axis).any(-1) | axis) & ~survey.linear
     drawn = design.place(objective.box, design.led_by(component, design.lattices(u, SCREENED)))
-    kept = ~component | (at_dip & (axis | survey.rugged))
+    # At the centre's own dip, the partners as they are would only lead back to it.
+    as_they_are = (np.arange(SCREENED) == 0)[:, None] & ~scanner.at_centre(survey.line, shares)[:, None, None]
+    kept = ~component | (at_dip & (axis | survey.rugged | as_they_are))
     points = xp.where(kept, scanner.points(axis, finite_or(shares, 0))[:, None], drawn)
     # Two that have no slope may have to move together, as a box's centre and width do to move one edge.
     together = (survey.slopeless & axis).any() & (survey.slopeless.sum() > 1)
