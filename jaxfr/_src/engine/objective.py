@@ -18,7 +18,7 @@ from jaxfr._src.engine.model import Data, Model, make_model
 from jaxfr._src.engine.spread import Block, in_chunks, on_devices
 from jaxfr._src.engine.tally import Tally
 from jaxfr._src.portable import lockstep
-from jaxfr._src.portable.arrays import Array, gram, matvec, possibly, put, take, unless_batched
+from jaxfr._src.portable.arrays import Array, gram, matvec, possibly, put, stored, take, unless_batched
 from jaxfr._src.problem.box import Box, make_box
 from jaxfr._src.problem.constraint import as_constraints, with_constraints
 from jaxfr._src.problem.feasibility import Standing, excess, feasible_only
@@ -254,6 +254,7 @@ class Objective:
         nfev, njev = (1, 0) if is_value else (self.evals_per_gradient, int(not self.model.differences))
 
         def block(tally: Tally, points: Array) -> tuple[Tally, Any]:
+            points = points if is_value else stored(points)  # each derivative reads them again
             if batch and shared:
                 found = batch.columns(self.box, points)
             else:

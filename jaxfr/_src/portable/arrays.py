@@ -47,6 +47,8 @@ def select(condition: Array, if_true: T, if_false: T) -> T:
     xp = namespace(condition)
     if xp is np and not condition.ndim:
         return if_true if condition else if_false
+    if xp is jnp and len(jax.tree.leaves(if_true)) > 1:
+        condition = stored(condition)
 
     def pick(a: Array, b: Array) -> Array:
         trailing = max(getattr(a, "ndim", 0), getattr(b, "ndim", 0)) - condition.ndim
@@ -129,9 +131,9 @@ def fold(xp: Any, body: Callable[[T, Any], tuple[T, Any]], state: T, rows: Any) 
     return state, jax.tree.map(lambda *each: xp.array(each), *outputs)
 
 
-def stored(array: Array) -> Array:
-    """Make XLA keep this array, which it might otherwise compute again inside each use."""
-    return array if isinstance(array, _ON_HOST) else jax.lax.optimization_barrier(array)
+def stored(arrays: T) -> T:
+    """Make XLA keep this array or traced pytree, which it might otherwise compile again inside each use."""
+    return arrays if isinstance(arrays, _ON_HOST) else jax.lax.optimization_barrier(arrays)
 
 
 def constant(tree: T) -> T:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import PartitionSpec
 
-from jaxfr._src.portable.arrays import select, take
+from jaxfr._src.portable.arrays import select, stored, take
 from jaxfr._src.run.loop import MOST_EVALS, Call, Ending, Inputs, Loop, Run
 from jaxfr._src.solver import trait
 from jaxfr._src.trees import PyTree
@@ -108,9 +108,10 @@ def _in_blocks(
 
         def in_block(block: jax.Array, runs: Run) -> Run:
             places = members.reshape(-1, width)[block]
-            at = jnp.where(places < size, places, places[0])
+            places, at = stored((places, jnp.where(places < size, places, places[0])))
             mine = jax.tree.map(lambda flag, leaf: leaf[at] if flag else leaf, batched, inputs)
-            stepped = step_all(mine, take(runs, at), step)
+            # Kept apart from the step, leaves of one shape share the kernels that gather and scatter them.
+            stepped = stored(step_all(mine, stored(take(runs, at)), step))
             return jax.tree.map(lambda every, new: every.at[places].set(new, mode="drop"), runs, stepped)
 
         return jax.lax.fori_loop(0, -(-jnp.sum(running) // width), in_block, runs)
