@@ -263,8 +263,10 @@ class Call:
         left = self.inputs.max_evals - state.tally.nfev
         if wanted := min(self.loop.epilogue.wants(self.objective), MOST_EVALS):
             left = left - xp.minimum(self.inputs.max_evals // 2, wanted) * (run.nit > 0)
-        spent = self.next_evals(run) + self.reserve > left
-        status = xp.where(spent & (state.status == Status.RUNNING), np.int32(Status.MAX_EVALS), state.status)
+        spent = xp.asarray(state.status == Status.RUNNING)
+        if possibly(spent):
+            spent = spent & (self.next_evals(run) + self.reserve > left)
+        status = xp.where(spent, np.int32(Status.MAX_EVALS), state.status)
         return xp.where(self.objective.reached_target(state.tally), np.int32(Status.TARGET), status)
 
     def _verdict(self, run: Run, value: Array) -> Array:

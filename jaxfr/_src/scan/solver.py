@@ -9,7 +9,7 @@ from jaxfr._src.descent.choice import takes_marquardt
 from jaxfr._src.engine.keys import folded
 from jaxfr._src.engine.objective import Objective
 from jaxfr._src.engine.tally import Tally
-from jaxfr._src.portable.arrays import Array, namespace, select, when
+from jaxfr._src.portable.arrays import Array, namespace, possibly, select, when
 from jaxfr._src.problem.feasibility import feasible_only
 from jaxfr._src.scan.survey import FEWEST_STARTS, Survey, advance
 from jaxfr._src.search import design, screen
@@ -152,8 +152,9 @@ class Scanning(Settings):
             progress.round >= int(wait * SCAN_BY)
         )
         passes = progress.survey.passes.astype(objective.dtype)
-        supported = passes * (1 - PASS) <= certainty(objective, search, STANDARD)  # so starts get turns too
-        scans = ripe & _can_fall(search) & (passes < self.patience) & supported
+        scans = ripe & (passes < self.patience)
+        if possibly(scans):  # each pass needs some support from fresh starts, so that they get turns too
+            scans &= _can_fall(search) & (passes * (1 - PASS) <= certainty(objective, search, STANDARD))
         busy = ~lanes.done & ((search.job == BRED) | (lanes.value < evidence.record))
         coming = ~lanes.done & (search.job == FRESH) & (lanes.value < (1 + CLOSE) * evidence.record)
         all_but_certain = (
