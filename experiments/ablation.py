@@ -11,7 +11,7 @@ import numpy as np
 import jaxfr
 from experiments import suites
 from experiments.hard_fits import KINDS
-from experiments.report import OUT, geometric_mean, publish, table
+from experiments.report import OUT, geometric_mean, into_manual, publish, table
 from jaxfr._src.memetic.moves import MOVES
 from jaxfr._src.memetic.probes import PROBES
 from jaxfr._src.settings import traced
@@ -69,6 +69,7 @@ def main() -> None:
     parser.add_argument("--keys", type=int, default=3)
     parser.add_argument("--problems", nargs="+", help="only those whose names hold one of these words")
     parser.add_argument("--out", type=Path, default=OUT / "ablation.md")
+    parser.add_argument("--write", action="store_true", help="put the tables into the manual")
     options = parser.parse_args()
     variants = {"nothing": Without()} | {name: Without(part=float(i)) for i, name in enumerate(PARTS) if i}
     runs: dict[str, dict[str, list[tuple[float, int]]]] = {name: {} for name in variants}
@@ -89,7 +90,9 @@ def main() -> None:
 
     whole = runs["nothing"]
     rows = [[name, *(cell(found[suite], whole[suite]) for suite in whole)] for name, found in runs.items()]
-    publish(options.out, table(["Without", *whole], rows) + "\n" + scans(options.keys))
+    publish(options.out, text := table(["Without", *whole], rows) + "\n" + scans(options.keys))
+    if options.write:
+        into_manual("ablation", text)
 
 
 if __name__ == "__main__":
