@@ -160,6 +160,17 @@ def test_the_same_computation_compiles_once_for_any_count(compilations):
     assert len(compilations) == 1
 
 
+def test_a_repeated_batch_of_fits_compiles_nothing(compilations):
+    def solve(y):
+        options = {"solver": jaxfr.Multistart(), "engine": "xla"}
+        return jaxfr.curve_fit(lambda t, slope: slope * t, np.arange(3.0), y, -50, 50, **options).x
+
+    first = jaxfr.map(solve, TABLE)
+    compilations.clear()
+    np.testing.assert_allclose(jaxfr.map(solve, 2 * TABLE), 2 * first, rtol=1e-5)
+    assert not compilations
+
+
 def test_arrays_inside_a_jitted_function_count_by_value(compilations):
     """The solvers hold such arrays, and JAX moves the larger ones out of a program's text."""
     for scale, compiled in [(1, 1), (1, 1), (2, 2)]:

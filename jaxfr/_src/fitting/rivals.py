@@ -15,7 +15,7 @@ from jaxfr._src.io.result import Result
 from jaxfr._src.portable.arrays import Array, anywhere, finite_or, namespace, when
 from jaxfr._src.problem.box import Box
 from jaxfr._src.problem.layout import as_rows, is_coordinate
-from jaxfr._src.trees import is_traced
+from jaxfr._src.trees import is_staged, is_traced
 
 AS_GOOD = 6  # units of χ²: a likelihood ratio of 20
 NEAR = 3  # standard errors within which a minimum is one that the errors allow for
@@ -38,7 +38,8 @@ def without_twins(prober: Prober, max_evals: Any, curves: list[Any], result: Res
     """
     if result.rivals is None or result.minima is None:
         return result
-    if not is_traced(possible := anywhere(result.rivals)) and not possible:
+    # Under jit the question would leave a new vmap rule in each trace, so that `map` would compile again.
+    if not is_staged() and not is_traced(possible := anywhere(result.rivals)) and not possible:
         return result
     points = [
         list(filter(is_coordinate, jax.tree.leaves(x))) for x in (result.x, result.minima.x, result.stderr)
