@@ -1,6 +1,6 @@
 """jaxfr beside its peers, on whichever device JAX finds: python -m experiments.benchmark.
 
-Run it on a quiet machine. It takes about 90 minutes; --only picks parts.
+Run it on a quiet machine. It takes about an hour; --only picks parts.
 """
 
 import argparse
