@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.scipy.special import ndtr
 
 import jaxfr
 from experiments.designs import DESIGNS
@@ -48,6 +49,10 @@ misleading.defjvp(lambda x, dx: (needle(x[0]), 2 * x[0] @ dx[0]))
         (lambda x: x * x - x, 0.25, 0.25, -0.1875),
         (lambda x: 3.0, 0, 1, 3),
         (lambda x: jnp.floor(3 * x[0]) * jnp.floor(x[1]) + x[0], [-2, -2], 2, -14),
+        (lambda x: -jnp.hypot(*x) * jnp.exp(-x @ x), [-2, -2], 2, -np.exp(-0.5) / np.sqrt(2)),
+        (lambda x: -jnp.sinc(x - 0.3), -9, 9, -1),
+        (lambda x: ndtr(x - 1) - ndtr(x + 1), -9, 7, -0.6826894921),
+        (lambda x: jnp.interp(x, jnp.arange(4.0), jnp.array([3.0, -1, 4, 0]), left=2.0), -1, 5, -1),
     ],
     ids=[
         "camel",
@@ -61,6 +66,10 @@ misleading.defjvp(lambda x, dx: (needle(x[0]), 2 * x[0] @ dx[0]))
         "held",
         "flat",
         "step on a wall",
+        "hypot",
+        "sinc",
+        "ndtr",
+        "table",
     ],
 )
 def test_it_proves(fun, lower, upper, minimum):

@@ -100,6 +100,18 @@ FAMILIES = {
         )
     ],
     "special": lambda x: [special.erf(x[0]), special.erfc(x[0]), special.xlogy(x[0], x[1]), lax.rsqrt(x[2])],
+    "by definition": lambda x: [
+        *(f(y) for f in (jnp.sinc, special.ndtr) for y in (x[0], x[1] / 9, 1 / x[2], jnp.log(x[3]))),
+        special.log_ndtr(x[0]),
+        jnp.hypot(x[:2], 2),
+        jnp.hypot(1 / x[0], jnp.sqrt(x[1])) > 9,
+        *(
+            jnp.interp(x[0], jnp.arange(5) / 2 - 1, jnp.asarray(TABLE), **ends)
+            for ends in ({}, {"left": 7.0}, {"right": 7.0}, {"left": x[1], "right": -8}, {"period": 3.0})
+        ),
+        jnp.interp(x[:2], np.arange(5) / 2 - 1, TABLE, left="extrapolate", right=7.0),
+        jnp.interp(x[0], np.arange(4.0), x),
+    ],
     "activations": lambda x: [
         getattr(nn, name)(x)
         for name in (
@@ -327,6 +339,25 @@ def test_only_the_true_interp_is_taken_for_it():
     graph, outputs = graph_of(trace(lambda x: _interp(x[0], np.arange(5.0), TABLE)))
     with np.errstate(all="ignore"):
         assert Program(graph, outputs).values(np.array([[0.5]])).lo == pytest.approx(-1)
+
+
+@pytest.mark.parametrize(
+    ("fun", "exact"),
+    [
+        (jnp.sinc, mp.sincpi),
+        (special.ndtr, mp.ncdf),
+        (lambda x: jnp.hypot(x, 3 * x), lambda x: mp.hypot(x, 3 * x)),
+    ],
+    ids=["sinc", "ndtr", "hypot"],
+)
+def test_definitions_against_mpmath(fun, exact):
+    random = np.random.default_rng(0)
+    x = np.append(random.normal(size=300) * 10.0 ** random.integers(-9, 2, 300), [0, 1, 0.5 / np.pi])
+    graph, outputs = graph_of(trace(lambda x: fun(x[0])))
+    with np.errstate(all="ignore"), mp.workprec(200):
+        out = Program(graph, outputs).values(x[None])
+        for point, lo, hi in zip(x.tolist(), out.lo[0].tolist(), out.hi[0].tolist(), strict=True):
+            assert lo <= exact(mp.mpf(point)) <= hi <= lo + ROUNDING * (1 + abs(lo))
 
 
 def test_a_parameter_that_a_later_jax_adds_is_refused():

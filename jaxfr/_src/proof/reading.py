@@ -12,8 +12,8 @@ from jax.extend.core import Literal
 
 from jaxfr._src.proof import arrays, indexing, scalars
 from jaxfr._src.proof.arrays import Nodes, each
+from jaxfr._src.proof.definitions import DEFINITIONS, Definition
 from jaxfr._src.proof.graph import Graph
-from jaxfr._src.proof.interpolation import interp, is_interp
 from jaxfr._src.proof.limits import Unprovable, check_size
 from jaxfr._src.trees import structure_of
 
@@ -86,8 +86,8 @@ class Reader:
     def _apply(self, equation: Any, inputs: list[Any]) -> list[Any]:
         primitive, name, params = equation.primitive, equation.primitive.name, equation.params
         varies = any(isinstance(value, Varying) for value in inputs)
-        if name == "jit" and varies and is_interp(equation, inputs):
-            return [Varying(interp(self.graph, *map(self.nodes, inputs)))]
+        if name == "jit" and varies and (definition := _definition(equation, inputs)):
+            return [Varying(definition.apply(self.graph, *map(self.nodes, inputs)))]
         if name == "device_put":
             return inputs
         if name in CALLS and CALLS[name] in params:
@@ -226,6 +226,12 @@ def _needed(jaxpr: Any) -> list[Any]:
             wanted.update(var for var in equation.invars if not isinstance(var, Literal))
             kept.append(equation)
     return kept[::-1]
+
+
+def _definition(equation: Any, inputs: list[Any]) -> Definition | None:
+    found = next((known for known in DEFINITIONS if known.describes(equation, inputs)), None)
+    variables = (*equation.invars, *equation.outvars)
+    return found if found and all(_is_real(var.aval.dtype) for var in variables) else None
 
 
 def _expanded(equation: Any) -> Any:
