@@ -10,8 +10,9 @@ QUICK_TESTS := tests/test_reuse.py tests/test_checkpoints.py tests/test_one_way_
 	jaxfr/_src/minimize.py jaxfr/_src/problem/constraint.py jaxfr/_src/fitting/calls.py
 
 MANUAL_TESTS := tests/test_docs.py tests/test_notebooks.py
-# Those that start other processes, or compile whole solvers: to compare the engines, for other libraries and for the paper.
-LONG_TESTS := $(addprefix tests/test_,$(addsuffix .py,devices engines families map_cluster neighbours paper_method release))
+# Those that start other processes, or compile whole solvers: to compare the engines, for other libraries, studies and the paper.
+LONG_TESTS := $(addprefix tests/test_,$(addsuffix .py,devices engines families map_checkpoint map_cluster neighbours \
+	optax paper_method release scipy workbench))
 
 .PHONY: demo test test-long test-manual test-oldest lint benchmark paper ablation notebooks
 
