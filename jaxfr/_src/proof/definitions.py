@@ -89,6 +89,11 @@ def _elementwise(rule: Callable[..., int]) -> Callable[..., Nodes]:
     return lambda g, *operands: each(functools.partial(rule, g), *operands)
 
 
+def input_shapes(equation: Any) -> list[jax.ShapeDtypeStruct]:
+    avals = [var.aval for var in equation.invars]
+    return [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals]
+
+
 class Definition(NamedTuple):
     name: str  # under which JAX jits it
     function: Callable[..., Any]
@@ -103,10 +108,8 @@ class Definition(NamedTuple):
         """The code is compared, since a name can lie."""
         if equation.params.get("name") != self.name:
             return False
-        avals = [var.aval for var in equation.invars]
-        shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals]
         try:
-            traced = jax.make_jaxpr(functools.partial(self._call, self.function))(*shapes)
+            traced = jax.make_jaxpr(functools.partial(self._call, self.function))(*input_shapes(equation))
         except (TypeError, ValueError):  # the function does not take such inputs
             return False
         genuine, given = traced.eqns[-1].params.get("jaxpr"), equation.params["jaxpr"]

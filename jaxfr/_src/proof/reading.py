@@ -12,7 +12,7 @@ from jax.extend.core import Literal
 
 from jaxfr._src.proof import arrays, indexing, scalars
 from jaxfr._src.proof.arrays import Nodes, each
-from jaxfr._src.proof.definitions import DEFINITIONS, Definition
+from jaxfr._src.proof.definitions import DEFINITIONS, Definition, input_shapes
 from jaxfr._src.proof.graph import Graph
 from jaxfr._src.proof.limits import Unprovable, check_size
 from jaxfr._src.trees import structure_of
@@ -236,10 +236,7 @@ def _definition(equation: Any, inputs: list[Any]) -> Definition | None:
 
 def _expanded(equation: Any) -> Any:
     """The jaxpr that defines a composite primitive, such as einsum."""
-    primitive = equation.params["_prim"]
-    shapes = [
-        jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype, weak_type=v.aval.weak_type) for v in equation.invars
-    ]
+    primitive, shapes = equation.params["_prim"], input_shapes(equation)
     if structure_of(tuple(primitive.in_avals)) != structure_of(tuple(shapes)):
         raise Unprovable(f"there is no rule for {type(primitive).__name__}")
     return jax.make_jaxpr(lambda *operands: primitive.expand(*operands))(*shapes)
