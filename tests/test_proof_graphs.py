@@ -10,9 +10,9 @@ import pytest
 from jax import lax, nn
 from jax.scipy import special
 
+from jaxfr._src.jaxprs import Unreadable
 from jaxfr._src.proof.graph import Graph
 from jaxfr._src.proof.intervals import Interval, down, up
-from jaxfr._src.proof.limits import Unprovable
 from jaxfr._src.proof.parts import separate
 from jaxfr._src.proof.program import Program, take
 from jaxfr._src.proof.reading import Reader, Varying
@@ -363,5 +363,5 @@ def test_definitions_against_mpmath(fun, exact):
 def test_a_parameter_that_a_later_jax_adds_is_refused():
     jaxpr = trace(lax.sin)
     jaxpr.eqns[0].params["degrees"] = True
-    with pytest.raises(Unprovable, match=r"sin.*degrees"):
+    with pytest.raises(Unreadable, match=r"sin.*degrees"):
         graph_of(jaxpr)

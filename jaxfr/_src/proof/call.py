@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 
 from jaxfr._src.io.result import Result
+from jaxfr._src.jaxprs import Unreadable
 from jaxfr._src.minimize import minimize
 from jaxfr._src.problem.box import make_box
 from jaxfr._src.problem.constraint import as_constraints
 from jaxfr._src.problem.layout import flat_numbers
 from jaxfr._src.proof.best import Best, Tolerance, value_of
-from jaxfr._src.proof.limits import Clock, Unprovable
+from jaxfr._src.proof.limits import Clock
 from jaxfr._src.proof.prover import Prover
 from jaxfr._src.proof.task import UNTRACEABLE, read
 from jaxfr._src.settings import real_number
@@ -104,7 +105,7 @@ def prove(
 
     try:
         task = read(fun, args, constraints, layout, box, clock)
-    except Unprovable as error:
+    except Unreadable as error:
         cause, task = str(error), None
     if task is None:
         return _unproved(search(), cause)
@@ -122,7 +123,7 @@ def prove(
         with np.errstate(all="ignore"), _bar(progress, best) as report:
             prover = Prover(task, best, report)
             prover.run()
-    except Unprovable as error:
+    except Unreadable as error:
         return _unproved(best.result, str(error))
     proved, message = _verdict(prover, bool(constraints))
     return Proof(

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy import special
 
+from jaxfr._src.jaxprs import input_shapes
 from jaxfr._src.proof import functions, jumps, scalars
 from jaxfr._src.proof.arrays import Nodes, each
 from jaxfr._src.proof.functions import ABS, LOG, MIRRORED_ERFC, SIN
@@ -87,11 +88,6 @@ def _is_rising_table(_: Any, knots: Any, values: Any, *__: Any) -> bool:
 
 def _elementwise(rule: Callable[..., int]) -> Callable[..., Nodes]:
     return lambda g, *operands: each(functools.partial(rule, g), *operands)
-
-
-def input_shapes(equation: Any) -> list[jax.ShapeDtypeStruct]:
-    avals = [var.aval for var in equation.invars]
-    return [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals]
 
 
 class Definition(NamedTuple):

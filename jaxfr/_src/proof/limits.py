@@ -4,13 +4,15 @@ import time
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple, TypeVar
 
+from jaxfr._src.jaxprs import Unreadable
+
 MOST_NODES = 1_000_000  # about 300 MB while a graph is built
 BLOCK_NUMBERS = 2**21  # the most numbers in one array of a sweep
 GRACE = 1.0  # seconds for which work that has begun may run past the deadline
 T = TypeVar("T")
 
 
-class Unprovable(Exception):
+class Unprovable(Unreadable):
     """The function cannot be bounded. The text says why."""
 
 

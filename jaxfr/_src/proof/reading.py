@@ -1,7 +1,6 @@
 """From a jaxpr to a graph. What does not depend on x is computed by JAX, and becomes a constant."""
 
 import functools
-import inspect
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -10,26 +9,13 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
+from jaxfr._src import jaxprs
 from jaxfr._src.proof import arrays, indexing, scalars
 from jaxfr._src.proof.arrays import Nodes, each
-from jaxfr._src.proof.definitions import DEFINITIONS, Definition, input_shapes
+from jaxfr._src.proof.definitions import DEFINITIONS, Definition
 from jaxfr._src.proof.graph import Graph
 from jaxfr._src.proof.limits import Unprovable, check_size
-from jaxfr._src.trees import structure_of
 
-# These parameters say how JAX should compute a result, and not what the result is.
-HINTS = frozenset(
-    ("accuracy", "precision", "preferred_element_type", "out_dtype", "new_dtype", "weak_type", "unroll")
-) | {"sharding", "out_sharding", "unique_indices", "indices_are_sorted"}
-# The primitives that only call a jaxpr, and where they hold it. A declared derivative is never used.
-CALLS = {
-    "jit": "jaxpr",
-    "remat2": "jaxpr",
-    "closed_call": "call_jaxpr",
-    "eval_jaxpr": "call_jaxpr",
-    "custom_jvp_call": "call_jaxpr",
-    "custom_vjp_call": "call_jaxpr",
-}
 # On integers, these can give a number that does not fit the type.
 OVERFLOWING = frozenset(
     (
@@ -57,11 +43,7 @@ class Varying(NamedTuple):
 class Reader:
     def __init__(self, graph: Graph) -> None:
         self.graph = graph
-        self.loops: dict[str, Callable[..., Any]] = {
-            "scan": self._scan,
-            "while": self._while,
-            "cond": self._cond,
-        }
+        self.loops: dict[str, Callable[..., Any]] = {"while": self._while, "cond": self._cond}
 
     def nodes(self, value: Any) -> Nodes:
         if isinstance(value, Varying):
@@ -70,7 +52,7 @@ class Reader:
         return each(self.graph.constant, np.asarray(value))
 
     def call(self, jaxpr: Any, inputs: Sequence[Any]) -> list[Any]:
-        consts, jaxpr = getattr(jaxpr, "consts", ()), getattr(jaxpr, "jaxpr", jaxpr)
+        jaxpr, consts = jaxprs.opened(jaxpr)
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *inputs], strict=True))
 
         def read(var: Any) -> Any:
@@ -78,7 +60,7 @@ class Reader:
             is_host = isinstance(value, np.ndarray | np.generic | int | float)
             return np.asarray(value, var.aval.dtype) if is_host else value
 
-        for equation in self.graph.clock.watch(_needed(jaxpr)):
+        for equation in self.graph.clock.watch(jaxprs.needed(jaxpr)):
             outputs = self._apply(equation, [read(var) for var in equation.invars])
             values.update(zip(equation.outvars, outputs, strict=True))
         return [read(var) for var in jaxpr.outvars]
@@ -90,18 +72,17 @@ class Reader:
             return [Varying(definition.apply(self.graph, *map(self.nodes, inputs)))]
         if name == "device_put":
             return inputs
-        if name in CALLS and CALLS[name] in params:
-            return self.call(params[CALLS[name]], inputs)
-        if name == "call_hi_primitive" and hasattr(params.get("_prim"), "expand"):
-            return self.call(_expanded(equation), inputs)
+        if (inner := jaxprs.called(equation)) is not None:
+            return self.call(inner, inputs)
+        if name == "scan":
+            return self._scan(equation, inputs)
         if name in self.loops:
-            options = _parameters(name, self.loops[name], params)
-            return self.loops[name](equation, inputs, **options)
+            return self.loops[name](inputs, **jaxprs.parameters(equation, self.loops[name]))
         if equation.effects or "callback" in name:
             raise Unprovable(f"there is no rule for {name}, which runs code that JAX cannot see")
         if not varies:
             if name in arrays.MOVES and all(isinstance(value, np.ndarray) for value in inputs):
-                outputs = arrays.MOVES[name](*inputs, **_parameters(name, arrays.MOVES[name], params))
+                outputs = arrays.MOVES[name](*inputs, **jaxprs.parameters(equation, arrays.MOVES[name]))
             else:
                 outputs = primitive.bind(*inputs, **params)
             return [_on_host(value) for value in (outputs if primitive.multiple_results else [outputs])]
@@ -127,7 +108,7 @@ class Reader:
             raise Unprovable(f"there is no rule for this form of {name}, which gives {dtype}")
 
         def bound(rule: Callable[..., Any], *first: Any) -> Callable[..., Any]:
-            return functools.partial(rule, *first, **_parameters(name, rule, equation.params))
+            return functools.partial(rule, *first, **jaxprs.parameters(equation, rule))
 
         if name in arrays.MOVES:
             return bound(arrays.MOVES[name])(*operands)
@@ -150,37 +131,17 @@ class Reader:
             return self.graph.select(which, cases[-1], cases[0])
         return scalars.choose(self.graph, which, *cases)
 
-    def _scan(
-        self,
-        equation: Any,
-        inputs: list[Any],
-        *,
-        jaxpr: Any,
-        length: int,
-        reverse: bool,
-        # JAX's versions count the constants and the carry in different ways, so the shapes are asked.
-        num_consts: Any = None,
-        num_carry: Any = None,
-        linear: Any = None,
-        ft_in: Any = None,
-        ft_out: Any = None,
-    ) -> list[Any]:
-        def unstacked(outer: Any, inner: Any) -> int:
-            return sum(var.aval.shape == aval.shape for var, aval in zip(outer, inner, strict=True))
-
-        shared, carried = (
-            unstacked(equation.invars, jaxpr.in_avals),
-            unstacked(equation.outvars, jaxpr.out_avals),
-        )
-        consts, carry, rows = inputs[: shared - carried], inputs[shared - carried : shared], []
-        for i in range(length)[:: -1 if reverse else 1]:
-            row = [Varying(a.nodes[i, ...]) if isinstance(a, Varying) else a[i, ...] for a in inputs[shared:]]
-            outputs = self.call(jaxpr, [*consts, *carry, *row])
+    def _scan(self, equation: Any, inputs: list[Any]) -> list[Any]:
+        scan, rows = jaxprs.Scan(equation), []
+        (consts, carry, stacks), carried, order = scan.split(inputs), scan.carried, -1 if scan.reverse else 1
+        for i in range(scan.length)[::order]:
+            row = [Varying(a.nodes[i, ...]) if isinstance(a, Varying) else a[i, ...] for a in stacks]
+            outputs = self.call(scan.jaxpr, [*consts, *carry, *row])
             carry = outputs[:carried]
             rows.append(outputs[carried:])
-        if not length:
+        if not scan.length:
             return [*carry, *(np.zeros(var.aval.shape, var.aval.dtype) for var in equation.outvars[carried:])]
-        return [*carry, *map(self._stack, zip(*rows[:: -1 if reverse else 1], strict=True))]
+        return [*carry, *map(self._stack, zip(*rows[::order], strict=True))]
 
     def _stack(self, values: Sequence[Any]) -> Any:
         if any(isinstance(value, Varying) for value in values):
@@ -189,7 +150,6 @@ class Reader:
 
     def _while(
         self,
-        equation: Any,
         inputs: list[Any],
         *,
         cond_jaxpr: Any,
@@ -208,7 +168,7 @@ class Reader:
             carry = self.call(body_jaxpr, [*inputs[cond_nconsts:shared], *carry])
         return carry
 
-    def _cond(self, equation: Any, inputs: list[Any], *, branches: Any) -> list[Any]:
+    def _cond(self, inputs: list[Any], *, branches: Any) -> list[Any]:
         index, *operands = inputs
         if not isinstance(index, Varying):
             return self.call(branches[int(np.clip(index, 0, len(branches) - 1))], operands)
@@ -217,40 +177,10 @@ class Reader:
         return [Varying(each(choose, index.nodes, *map(self.nodes, cases))) for cases in outputs]
 
 
-def _needed(jaxpr: Any) -> list[Any]:
-    """The equations on which the outputs depend, and those that may write to a mutable array."""
-    wanted, kept = {var for var in jaxpr.outvars if not isinstance(var, Literal)}, []
-    for equation in reversed(jaxpr.eqns):
-        writes = equation.effects and not equation.primitive.name.startswith("debug_")
-        if writes or wanted.intersection(equation.outvars):
-            wanted.update(var for var in equation.invars if not isinstance(var, Literal))
-            kept.append(equation)
-    return kept[::-1]
-
-
 def _definition(equation: Any, inputs: list[Any]) -> Definition | None:
     found = next((known for known in DEFINITIONS if known.describes(equation, inputs)), None)
     variables = (*equation.invars, *equation.outvars)
     return found if found and all(_is_real(var.aval.dtype) for var in variables) else None
-
-
-def _expanded(equation: Any) -> Any:
-    """The jaxpr that defines a composite primitive, such as einsum."""
-    primitive, shapes = equation.params["_prim"], input_shapes(equation)
-    if structure_of(tuple(primitive.in_avals)) != structure_of(tuple(shapes)):
-        raise Unprovable(f"there is no rule for {type(primitive).__name__}")
-    return jax.make_jaxpr(lambda *operands: primitive.expand(*operands))(*shapes)
-
-
-def _parameters(name: str, rule: Callable[..., Any], params: dict[str, Any]) -> dict[str, Any]:
-    """The parameters that the rule takes. One that it has never heard of might change the meaning."""
-    known = {p.name: p for p in inspect.signature(rule).parameters.values() if p.kind is p.KEYWORD_ONLY}
-    missing = {key for key, p in known.items() if p.default is p.empty} - params.keys()
-    if strange := (params.keys() - known.keys() - HINTS) | missing:
-        raise Unprovable(
-            f"there is no rule for this form of {name}, which differs in {', '.join(sorted(strange))}"
-        )
-    return {key: value for key, value in params.items() if key in known}
 
 
 def _is_real(dtype: Any) -> bool:
