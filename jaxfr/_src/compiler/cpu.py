@@ -1,0 +1,116 @@
+"""The CPU as a target: one call runs a whole batch, as many members at a time as a vector has lanes."""
+
+import functools
+from typing import Any
+
+import llvmlite.binding as llvm
+
+from jaxfr._src.compiler.graph import INDEX
+from jaxfr._src.compiler.routine import Kernel
+from jaxfr._src.compiler.writing import OFFSET, Module, Term, Writer
+
+# The next members that are wanted, from `%first` on, with the last repeated if there are too few. It
+# returns where to go on looking, or −1 if there was none.
+_GATHERING = """
+define internal i64 @next_members(ptr %wanted, i64 %first, i64 %count, ptr %members) noinline nounwind {{
+entry:
+  br label %head
+head:
+  %member = phi i64 [%first, %entry], [%next, %look], [%next, %fill]
+  %found = phi i64 [0, %entry], [%found, %look], [%more, %fill]
+  %left = icmp slt i64 %member, %count
+  %room = icmp slt i64 %found, {lanes}
+  %goes_on = and i1 %left, %room
+  br i1 %goes_on, label %look, label %end
+look:
+  %next = add i64 %member, 1
+  %more = add i64 %found, 1
+  %place = getelementptr i8, ptr %wanted, i64 %member
+  %flag = load i8, ptr %place
+  %is_wanted = trunc i8 %flag to i1
+  br i1 %is_wanted, label %fill, label %head
+fill:
+  %lane = phi i64 [%found, %look], [%after, %fill]
+  %own = getelementptr i64, ptr %members, i64 %lane
+  store i64 %member, ptr %own
+  %after = add i64 %lane, 1
+  %full = icmp eq i64 %after, {lanes}
+  br i1 %full, label %head, label %fill
+end:
+  %none = icmp eq i64 %found, 0
+  %result = select i1 %none, i64 -1, i64 %member
+  ret i64 %result
+}}"""
+
+
+@functools.cache
+def _host() -> tuple[str, str, str]:
+    llvm.initialize_native_target(), llvm.initialize_native_asmprinter()
+    return llvm.get_process_triple(), llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+
+
+def machine() -> Any:
+    triple, name, features = _host()
+    return llvm.Target.from_triple(triple).create_target_machine(name, features, 2, "pic", "small", jit=True)
+
+
+def lanes_for(width: int) -> int:
+    """For floats of so many bytes. Narrower vectors than AVX's are taken two at a time, to hide their waits."""
+    return (64 if "+avx512f" in _host()[2] else 32) // width
+
+
+def source(kernel: Kernel, lanes: int) -> tuple[str, int]:
+    """The text of `kernel(buffers, count)`, and the bytes of memory that it needs.
+
+    Its first buffer has a flag for each member, which says whether to run it, and its last is that memory.
+    """
+    writer = Writer(module := Module(lanes), kernel.varying)
+    buffers = [*kernel.inputs, *kernel.outputs]
+    for number, name in enumerate(["%wanted", *(f"%buffer{k}" for k in range(len(buffers))), "%memory"]):
+        writer.lines.append(
+            f"{name} = load ptr, ptr " + writer.emit(f"getelementptr ptr, ptr %buffers, i32 {number}")
+        )
+    for number, node in enumerate(buffers):
+        own = node.op == "output" or node in kernel.varying
+        writer.terms[node] = Term(f"%buffer{number}", node.dtype, row=node.size * own)
+    writer.lines.append(f"%chosen = alloca {module.type(OFFSET, True)}")
+    writer.write(kernel.once)
+    writer.lines += [
+        "br label %seek\nseek:",
+        f"%first = phi i64 [0, %{writer.label}], [%next, %again]",
+        "%next = call i64 @next_members(ptr %wanted, i64 %first, i64 %count, ptr %chosen)",
+        "%is_over = icmp slt i64 %next, 0\nbr i1 %is_over, label %end, label %work",
+    ]
+    writer.begin("work")
+    writer.lines.append(f"%members = load {module.type(OFFSET, lanes > 1)}, ptr %chosen")
+    if kernel.counter is not None:
+        writer.terms[kernel.counter] = writer.cast(writer.members, INDEX)
+    writer.write(kernel.each)
+    lines = ["define void @kernel(ptr %buffers, i64 %count) nounwind {", *writer.lines]
+    lines += ["br label %again\nagain:\nbr label %seek\nend:\nret void\n}", _GATHERING.format(lanes=lanes)]
+    return "\n".join([*lines, *module.definitions.values()]), writer.memory_bytes
+
+
+def optimised(text: str, target: Any) -> Any:
+    """The text is already in order, so little is left for LLVM's passes."""
+    module = llvm.parse_assembly(text, llvm.create_context())
+    module.triple, module.data_layout = target.triple, str(target.target_data)
+    module.verify()
+    passes = llvm.create_new_module_pass_manager()
+    passes.add_always_inliner_pass()
+    passes.add_loop_rotate_pass()
+    passes.run(module, llvm.create_pass_builder(target, llvm.create_pipeline_tuning_options(1)))
+    return module
+
+
+def object_code(text: str) -> bytes:
+    target = machine()
+    return target.emit_object(optimised(text, target))
+
+
+def loaded(code: bytes) -> Any:
+    """An engine that holds the code for as long as it lives."""
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly("", llvm.create_context()), machine())
+    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    return engine
