@@ -27,7 +27,7 @@ from jaxfr._src.solver import Solver, State, Status
 if TYPE_CHECKING:
     from jaxfr import operators, optax, plot, problems, scipy, study  # noqa: F401
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "HXNUMGA",
     "PBFRM",

@@ -160,7 +160,7 @@ def minimize_with(
 def _returned(result: Result, widened: bool, device: Any) -> Result:
     """In the user's precision, and on the device of the user's data."""
     tracers, rest = partition(result, is_traced)
-    if widened and tracers and (seen := opened(tracers)) and all(seen.batched):
+    if widened and tracers and not is_staged() and (seen := opened(tracers)) and all(seen.batched):
         # A cast of each tracer would compile, and one of the batch behind them does not.
         result = combine(
             closed(jax.device_get(rounded(seen.tree)), seen.sizes, tracers, device_of(seen.tree)), rest

@@ -60,6 +60,10 @@ class Traits:
         """The solver to run in its place. It is asked once, before the run."""
         return self
 
+    def in_kernel(self, objective: Objective) -> Any:
+        """What a kernel runs for it, if anything: itself, or an opening that has the same traced numbers."""
+        return None
+
     def width(self, objective: Objective) -> int:
         """How many gradients it takes at once, for which the host compiles fun."""
         return 1

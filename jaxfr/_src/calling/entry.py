@@ -21,7 +21,7 @@ from jaxfr._src.calling.check import (
 from jaxfr._src.calling.numpy_function import NumpyObjective
 from jaxfr._src.calling.traced import Traced, in_float64, trace_as
 from jaxfr._src.calling.user import NoForm, UserFunction, by_name
-from jaxfr._src.problem import precision
+from jaxfr._src.problem import blocks, precision
 from jaxfr._src.problem.box import Box, make_box
 from jaxfr._src.problem.data import is_table
 from jaxfr._src.problem.layout import Layout
@@ -68,14 +68,15 @@ def entered(fun: PyTree, *bounds: PyTree, float32: bool = False, also: PyTree = 
 
         wanted = any(way.user.floats or isinstance(way, CalledBack) or way.on_host for way in ways)
         wide = None
+        hidden = staged and not blocks.directly_in_a_block()  # from what may follow
         if wanted and not (
-            float32 or staged or precision.has_float64() or precision.is_differentiated((given, closed_over))
+            float32 or hidden or precision.has_float64() or precision.is_differentiated((given, closed_over))
         ):
-            fun, bounds, also = _on_device((fun, bounds, also))
             with precision.full_products():
                 wide = _in_float64(ways, layout)
         if wide is not None:
-            ways = wide
+            ways, (fun, bounds, also) = wide, _on_device((*blocks.unrounded((fun, bounds)), also))
+            blocks.note_widening()
             stack.enter_context(precision.float64())
             layout, box = make_box(*jax.tree.map(precision.as_float64, bounds))
         yield Entry(_replaced(fun, ways, layout, stack, plain), layout, box, also, wide is not None)
@@ -85,7 +86,9 @@ def _on_device(tree: PyTree) -> PyTree:
     """`vmap` keeps a batch of NumPy's float64 as it is, which passes for float32 only in that mode."""
     if not is_traced(tree):
         return tree
-    return jax.tree.map(lambda leaf: jax.device_put(leaf) if is_traced(leaf) else leaf, tree)
+    return jax.tree.map(
+        lambda leaf: jax.device_put(leaf) if is_traced(leaf) and leaf.dtype.itemsize < 8 else leaf, tree
+    )
 
 
 def settled(fun: PyTree, layout: Layout) -> PyTree:
@@ -181,7 +184,7 @@ def _name(user: UserFunction, path: Any) -> str:
 def _in_float64(ways: list[Traced | CalledBack], layout: Layout) -> list[Traced | CalledBack] | None:
     layout, wide = dataclasses.replace(layout, dtype=np.dtype(float)), []
     for way in ways:
-        way = way._replace(form=way.form._replace(args=_on_device(way.form.args)))
+        way = way._replace(form=way.form._replace(args=_on_device(blocks.unrounded(way.form.args))))
         if isinstance(way, Traced) and (again := in_float64(way, layout)):
             way = again._replace(consts=_on_device(again.consts), numbers=_on_device(again.numbers))
         elif isinstance(way, Traced) or way.is_float32:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxfr._src.compiler.graph import BOOL, INDEX, Graph, Node
+from jaxfr._src.compiler.graph import INDEX, Graph, Node
 from jaxfr._src.compiler.pairs import Pair, each
 
 FEW = 16  # elements of a short axis: the parameters of a fit that the registers and the first cache hold
@@ -69,13 +69,14 @@ class Array:
     def __init__(self, type_: Type, element: Callable[[Index], Value], cheap: bool) -> None:
         self.type, self.cheap, self._element = type_, cheap, element
         self.graph, self.shape, self.dtype = type_
+        self._lasts = not self.graph.depth  # one that an element makes is gone by the next try
         self.window: Window | None = None
         self._known: dict[Index, Value] = {}
 
     def __getitem__(self, index: Index) -> Value:
         if (found := self._known.get(index)) is not None:
             return found
-        if self.graph.depth >= DEEPEST:
+        if self.graph.depth >= DEEPEST and self._lasts:
             raise _TooDeep(self, index)
         if self.graph.depth:
             return self._work_out(index)
@@ -242,7 +243,3 @@ def choose(at: Place, options: Sequence[Value]) -> Value:
     if not isinstance(at, Node):
         return options[at]
     return each(lambda *parts: at.graph.choose(at, parts), *options)
-
-
-def flags(like: Type) -> Type:
-    return like._replace(dtype=BOOL)

@@ -55,7 +55,7 @@ def machine() -> Any:
 
 
 def lanes_for(width: int) -> int:
-    """For floats of so many bytes. Narrower vectors than AVX's are taken two at a time, to hide their waits."""
+    """For floats of so many bytes. Narrower vectors than AVX's are taken two at a time."""
     return (64 if "+avx512f" in _host()[2] else 32) // width
 
 

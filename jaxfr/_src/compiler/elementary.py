@@ -21,6 +21,7 @@ DOUBLE = np.dtype(np.float64)
 BITS = 1300  # of the constants: the largest float64 over π needs its last 270 of them
 STIRLING_FROM = 8  # where the series of lgamma, digamma and the Bessel functions change over
 ERFC_CENTRE, ERFC_VANISHES = 4, 28  # its series is in (x − 4)/(x + 4), and at 28 it has underflowed
+LONG_SERIES = 8  # terms: with fewer, two chains save less than the square costs
 TANH_FLAT = 20  # it is ±1 from here on
 
 
@@ -44,9 +45,16 @@ def _pieces(number: Fraction, like: Node, count: int) -> list[float]:
 
 
 def _series(name: str, x: Node) -> Node:
+    """Its later terms make two chains, which a core runs side by side. The first two decide the rounding."""
     centre, *texts = SERIES[name]
     terms, t = [float(term) for term in str(texts[x.dtype == DOUBLE]).split()], x - centre
-    return functools.reduce(lambda total, term: total.fma(t, term), terms[-2::-1], x.like(terms[-1]))
+    if len(terms) < LONG_SERIES:
+        return _horner(terms, t)
+    return _horner([*terms[:2], _horner(terms[3::2], t * t).fma(t, _horner(terms[2::2], t * t))], t)
+
+
+def _horner(terms: list[Any], t: Node) -> Node:
+    return functools.reduce(lambda total, term: total.fma(t, term), terms[-2::-1], t.like(terms[-1]))
 
 
 def _format(x: Node) -> tuple[np.dtype, int, int]:

@@ -30,6 +30,9 @@ STIFFENING = 4  # and rises by this after a refusal
 # Damping hides the slope of a long valley. So once steps gain less than this share of the value, it falls
 # to the share that they gain, and only with less than this is a smaller promise believed.
 ENDGAME = 1e-6
+CREASED_AFTER = 12  # ticks, by which a smooth descent has learnt its damping
+SUDDEN = 8  # times what the Jacobian foretold: a slope that changes by this much has crossed a kink
+FADING = 0.7  # of a crease, for each step that is taken, in case the descent has left it
 NOISE = 16  # roundings of the value: a step that is refused for less than this ends the descent
 
 
@@ -40,6 +43,7 @@ class _Quadratic(NamedTuple):
     log_range: Array | None
     damping: Array
     gain: Array  # of the last step that was taken
+    crease: Array  # its outer product is curvature that the Jacobian does not show, as across a kink
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,7 +56,7 @@ class LevenbergMarquardt:
         log_range = shared.log_ranges(box, on_log_scale) if self.log_scales else None
         zero, one = box.xp.zeros_like(x), box.xp.ones(len(x), x.dtype)
         return Lanes.at(
-            x, frozen, _Quadratic(zero, outer(zero, zero), zero, log_range, FIRST_DAMPING * one, one)
+            x, frozen, _Quadratic(zero, outer(zero, zero), zero, log_range, FIRST_DAMPING * one, one, zero)
         )
 
     def tick(
@@ -72,17 +76,20 @@ class LevenbergMarquardt:
         curvature = xp.where(taken[:, None, None], curvatures, was.curvature)
         ratio = rise / (slope + dot(s, dot(was.curvature, s[:, None])) / 2)
         factor = xp.where(taken, finite_or(clip(1 - (2 * ratio - 1) ** 3, EASING, 2), 1), STIFFENING)
+        crease, crossed = _creased(was, s, grads, taken, lanes.ticks)
+        factor = xp.where(crossed, 1, factor)
         ending = taken & (ratio > 0.5) & (-rise < ENDGAME * value)
         damping = xp.minimum(was.damping * factor, xp.where(ending, -rise / value, np.inf))
         damping = xp.where(fresh, was.damping, xp.maximum(damping, np.finfo(x.dtype).eps ** 2))
 
         blocked, length = shared.stuck(box, lanes, x, grad), abs(s).max(-1)
-        step = box.project(x, damped_step(grad, curvature, damping, ~blocked))
+        step = box.project(x, damped_step(grad, curvature, damping, ~blocked, crease))
         if possibly(uphill := ~(dot(step, grad) < 0)):  # a bound has cut too much of it away
             downhill = xp.where(blocked, 0, -grad)
             step = xp.where(uphill[:, None], FIRST_STEP * (downhill / largest(downhill)[:, None]), step)
         step = shared.within_trust(step, length, taken)
-        now = _Quadratic(grad, curvature, step, was.log_range, damping, xp.where(taken, -rise, was.gain))
+        gain = xp.where(taken, -rise, was.gain)
+        now = _Quadratic(grad, curvature, step, was.log_range, damping, gain, crease)
 
         enough, promised = tolerance(tally, value), -dot(grad, step)
         slowed = (enough > ENDGAME * value) & (now.gain <= SLOWING * enough)
@@ -94,12 +101,33 @@ class LevenbergMarquardt:
         return tally, Lanes(x, value, first_value, lanes.ticks + 1, done, walled, lanes.frozen, now)
 
 
-def damped_step(grad: Array, curvature: Array, damping: Array, free: Array) -> Array:
+def _creased(was: _Quadratic, s: Array, grads: Array, taken: Array, ticks: Array) -> tuple[Array, Array]:
+    """The secant's curvature where a refused step has crossed a kink, and whether it has.
+
+    Damping would shorten the steps along the kink too, so that the descent crawled.
+    """
+    xp = namespace(s)
+    if not possibly(ticks >= CREASED_AFTER):
+        return was.crease, taken & False
+    foretold = dot(was.curvature, s[:, None])
+    jump = grads - was.grad - foretold
+    crossed = ~taken & (ticks >= CREASED_AFTER) & (dot(jump, s) > SUDDEN * dot(foretold, s))
+    across = finite_or(jump / xp.sqrt(dot(jump, s))[:, None], 0)
+    return xp.where(
+        crossed[:, None], across, xp.where(taken[:, None], FADING * was.crease, was.crease)
+    ), crossed
+
+
+def damped_step(
+    grad: Array, curvature: Array, damping: Array, free: Array, crease: Array | None = None
+) -> Array:
     """D lies between Marquardt's diagonal, which lets a parameter that barely matters fly off to a bound,
     and Levenberg's identity, which all but freezes it."""
     xp, size = namespace(grad), largest(diagonal(curvature))[:, None]
     share = diagonal(curvature) / size
     ridge = damping[:, None] * xp.sqrt(share) + 4 * np.finfo(grad.dtype).eps * share
     free = free & (share > 0)
+    if crease is not None and possibly(crease):
+        curvature = curvature + outer(crease, crease)
     matrix = restricted(curvature / size[:, None], free, ridge)
     return solve_positive(matrix, xp.where(free, -grad / size, 0)[:, :, None])[:, :, 0]

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 
+from jaxfr._src.compiler.reading import coordinate_tangents
 from jaxfr._src.portable.arrays import Array, finite_or, largest, namespace
 
 T = TypeVar("T")
@@ -37,7 +38,7 @@ def forwards(function: WithAux, x: jax.Array) -> tuple[Any, Any]:
     """((output, aux), the derivative of the output along each coordinate), with coordinates leading."""
     output, push, aux = jax.linearize(function, x, has_aux=True)
     output, push = computed_once((output, push))
-    return (output, aux), computed_once(jax.vmap(push)(jnp.eye(len(x), dtype=x.dtype)))
+    return (output, aux), computed_once(jax.vmap(push)(coordinate_tangents(len(x), x.dtype)))
 
 
 def finite_slopes(slopes: Array) -> Array:

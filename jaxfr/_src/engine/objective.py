@@ -63,6 +63,7 @@ class Objective:
     plain: bool = _static(default=False)  # whether the host runs it, under no transformation
     budget: int | None = _static(default=None)  # max_evals, if it is given and known here
     block: int = _static(default=1)  # the points whose derivatives the host engine takes in one call
+    serial: bool = _static(default=False)  # whether a kernel runs it, one point at a time
     _batch: HostBatch | None = _static(default=None)  # if the host runs one; `data` is then only an example
 
     @staticmethod
@@ -207,7 +208,7 @@ class Objective:
 
         The host compiles it for so many `copies` of x, unless it has already.
         """
-        if self.xp is jnp:
+        if self.xp is jnp and not self.serial:
             return at_point(self.model, self.box, self.data, self.noise, x)
         return take(self._apply(at_point, self.xp.broadcast_to(x, (copies, self.n)), copies), 0)
 
@@ -259,10 +260,9 @@ class Objective:
                 found = batch.columns(self.box, points)
             else:
                 found = self._apply(at_point, points, VALUES_BLOCK if is_value else self.block)
-            seen, scores = found.nearby or (
-                points,
-                unless_batched(found.score) if columns_only else found.score,
-            )
+            seen, scores = found.nearby or (points, found.score)
+            if columns_only:
+                scores = jnp.full_like(scores, np.inf) if self.serial else unless_batched(scores)
             spent = len(points) if found.evals is None else found.evals.sum(0, dtype=np.int32)
             tally = tally.add(seen, scores, found.aux, spent, njev * len(points))
             return tally, (found.score, digest(found.derivatives))
@@ -279,6 +279,8 @@ class Objective:
             return self._batch.evaluate(at_point, self.box, self.noise, self.xp.asarray(points))
         if self.xp is np:
             return host.in_blocks(at_point, *call, points, block)
+        if self.serial:  # whose chunks are of one point
+            return take(pointwise.traced_once(at_point, self.model)(*call[1:], points[0]), None)
         return jax.vmap(lambda x: at_point(*call, x))(points)
 
     def _run(
@@ -290,7 +292,7 @@ class Objective:
     def at_once(self, passes: int) -> int:
         """The most points in one chunk."""
         room = WIDE_ELEMENTS if self.wide else CPU_ELEMENTS
-        return self._chunk_size or room // (passes * self.model.footprint)
+        return 1 if self.serial else self._chunk_size or room // (passes * self.model.footprint)
 
     def _inside(self, points: Array) -> Array:
         if np.shape(points)[1:] != (self.n,):

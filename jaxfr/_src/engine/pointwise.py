@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxfr._src.engine import jacobians
 from jaxfr._src.engine.differences import Quality, differences, measured
-from jaxfr._src.engine.model import Data, Model
+from jaxfr._src.engine.model import CACHED_FUNCTIONS, Data, Model
 from jaxfr._src.portable.arrays import Array, finite_or, namespace, select, take
 from jaxfr._src.problem import feasibility
 from jaxfr._src.problem.box import Box
@@ -48,6 +48,13 @@ class Errors(NamedTuple):
 
 
 Each = Callable[[Array], Any]  # what `whole` gives at each of some points
+
+
+@functools.lru_cache(CACHED_FUNCTIONS)
+def traced_once(at_point: Callable[..., T], model: Model) -> Callable[..., T]:
+    """A function of one point whose trace serves all the places that call it. It is given no box to heed."""
+    jitted = jax.jit(functools.partial(at_point, model))
+    return lambda box, *rest: jitted(box if model.needs_box else None, *rest)
 
 
 def whole(model: Model, box: Box, data: Data, key: Any, x: jax.Array) -> tuple[Found, Array, Parts]:

@@ -73,7 +73,7 @@ def _is_exact(objective: Objective) -> bool:
 def _measure(end: End, left: Any) -> tuple[Fit, int]:
     """The Jacobian at the minimum, and at how many copies of it that was taken."""
     objective, model, block = end.objective, end.objective.model, end.objective.block
-    if takes_marquardt(objective) and objective.reuses_block(left):
+    if takes_marquardt(objective) and (objective.serial or objective.reuses_block(left)):
         total, _, errors = objective.at(pointwise.errors, end.x, block)[:3]
         pull, weights = (
             (errors.pull, errors.weights)

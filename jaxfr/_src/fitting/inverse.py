@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxfr._src.fitting.algebra import algebra_for
 from jaxfr._src.fitting.hessian import Quadratic
 from jaxfr._src.fitting.slopes import Fit
 from jaxfr._src.implicit.active import Active
 from jaxfr._src.portable.arrays import Array, constant, finite_or, matmul, namespace, outer, vecmat
-from jaxfr._src.problem.box import Box
+from jaxfr._src.run.epilogue import End
 from jaxfr._src.trees import is_traced
 
 SINGULAR = 32  # roundings: a singular value this small, against the largest, is that of an exact degeneracy
@@ -30,9 +31,9 @@ class Inverse(NamedTuple):
     lengths: Array  # the root of the curvature along each parameter
 
 
-def of_squares(fit: Fit, weights: Array, free: Array, active: Active | None, found: Array) -> Inverse:
+def of_squares(fit: Fit, weights: Array, free: Array, end: End) -> Inverse:
     """The inverse of JᵀWJ, from J itself with columns of unit length: the product has half the digits."""
-    xp, n, dtype = namespace(free), len(free), fit.total.dtype
+    xp, dtype, active, found = namespace(free), fit.total.dtype, end.active, end.found
     moving = xp.where(free, xp.sqrt(weights)[..., None] * fit.jacobian, 0).astype(dtype)
     sound = found & xp.isfinite(moving).all()
     moving = xp.where(sound, moving, 0)
@@ -43,11 +44,9 @@ def of_squares(fit: Fit, weights: Array, free: Array, active: Active | None, fou
     stacked = xp.concatenate(
         [jacobian / lengths if active is None else matmul(jacobian / lengths, allowed), barred]
     )
-    # R is masked by hand, since mode="r" fails for a batch on Explicit mesh axes in JAX 0.10.
-    packed, _ = xp.linalg.qr(stacked, mode="raw")
-    _, values, axes = xp.linalg.svd(packed.T[:n] * xp.tri(n, dtype=packed.dtype).T)
+    values, axes = algebra_for(end.objective).singular(stacked)
     blur = 0 if fit.quality is None else (abs(axes) * xp.where(free, fit.quality.error, 0)).sum(-1)
-    seen = values > SINGULAR * np.finfo(dtype).eps * values[0] + BLURRED * blur
+    seen = values > SINGULAR * np.finfo(dtype).eps * values.max() + BLURRED * blur
     inverse, rank, lacking = _inverted(values, axes, seen, allowed / lengths, count)
     inverse = _with_derivative(inverse, moving) if is_traced(moving) else inverse
     return Inverse(inverse, rank, lacking, count, sound, xp.where(largest > 0, lengths, 0))
@@ -66,10 +65,9 @@ def _derivative(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> 
     return _with_derivative(inverse, jacobian), -change - change.T
 
 
-def of_likelihood(
-    fit: Quadratic, box: Box, x: Array, free: Array, active: Active | None, found: Array, against_wall: Any
-) -> Inverse:
+def of_likelihood(fit: Quadratic, free: Array, end: End, against_wall: Any) -> Inverse:
     """The inverse of the Hessian, which under constraints is the Lagrangian's, over where it is positive."""
+    box, x, active, found = end.objective.box, end.x, end.active, end.found
     xp, eps, gradient, moving = namespace(x), np.finfo(x.dtype).eps, fit.gradients[0], fit.hessians[0]
     if active is not None:
         rows, multipliers = active.rows[:, None], active.multipliers[:, None]
@@ -81,7 +79,7 @@ def of_likelihood(
     hessian = constant(moving)
     lengths = xp.where(xp.diag(hessian) != 0, xp.sqrt(abs(xp.diag(hessian))), 1 / box.unit)
     allowed, barred, count = _directions(free, active, lengths)
-    values, axes = xp.linalg.eigh(
+    values, axes = algebra_for(end.objective).eigh(
         matmul(matmul(allowed, hessian / lengths / lengths[:, None]), allowed) + barred
     )
     # The slope that the search left gives a flat valley some curvature, if it bends on the scale of x.

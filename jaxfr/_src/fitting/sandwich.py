@@ -9,8 +9,9 @@ import math
 import jax
 import numpy as np
 
+from jaxfr._src.fitting.algebra import Algebra
 from jaxfr._src.fitting.losses import ROBUST
-from jaxfr._src.portable.arrays import Array, clip, constant, finite_or, matmul, namespace, solve
+from jaxfr._src.portable.arrays import Array, clip, constant, finite_or, matmul, namespace
 from jaxfr._src.problem.parts import Squares
 from jaxfr._src.trees import PyTree
 
@@ -21,14 +22,18 @@ QUARTILE = 0.6745  # the median size of a unit normal
 SOFT = 2  # noise of more than this many f_scales leaves too few residuals in the core of a robust loss
 
 
-def of_squares(squares: Squares, jacobian: Array, inverse: Array, loss: str, correlated: bool) -> Array:
+def of_squares(
+    squares: Squares, jacobian: Array, inverse: Array, loss: str, correlated: bool, algebra: Algebra
+) -> Array:
     """The covariance of a sum of squares, from the `inverse` of JᵀWJ for the search's weights W."""
     xp, order = namespace(jacobian), _in_sequence(squares.residuals)
     observed, count = jacobian[: len(order)], len(order)
     if loss in ROBUST:
         excess = _curvature(loss, squares.errors[:count], squares.f_scale) - squares.weights[:count]
         eye = xp.eye(len(inverse), dtype=inverse.dtype)
-        inverse = solve(eye + matmul(matmul(inverse, observed.T), excess[:, None] * observed), inverse)
+        inverse = algebra.solve(
+            eye + matmul(matmul(inverse, observed.T), excess[:, None] * observed), inverse
+        )
     scores = (squares.pull[:count, None] * observed).astype(inverse.dtype)
     return of_scores(scores[order] if correlated else scores, jacobian[count:], inverse, correlated)
 

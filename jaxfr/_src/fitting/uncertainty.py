@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxfr._src.fitting import inverse as inverses
 from jaxfr._src.fitting import sandwich
+from jaxfr._src.fitting.algebra import algebra_for
 from jaxfr._src.fitting.hessian import Quadratic
 from jaxfr._src.fitting.inverse import INVOLVED_POWER, Inverse
 from jaxfr._src.fitting.losses import ROBUST
@@ -54,10 +55,11 @@ def of_squares(fit: Fit, end: End, assumed: Assumptions) -> Spread:
     robust, jacobian = assumed.loss in ROBUST, xp.where(free, fit.jacobian, 0).astype(dtype)
 
     def with_weights(weights: Array) -> Inverse:
-        return inverses.of_squares(fit, weights, free, end.active, end.found)
+        return inverses.of_squares(fit, weights, free, end)
 
     def from_scores(inverse: Inverse) -> Array:
-        return sandwich.of_squares(squares, jacobian, inverse.matrix, assumed.loss, assumed.cov_type == "hac")
+        how = assumed.loss, assumed.cov_type == "hac", algebra_for(end.objective)
+        return sandwich.of_squares(squares, jacobian, inverse.matrix, *how)
 
     inverse = with_weights(squares.weights if robust and assumed.cov_type else squares.information)
     dof = squares.points - inverse.rank
@@ -76,7 +78,7 @@ def of_likelihood(fit: Quadratic, scores: Any, end: End, assumed: Assumptions, a
     """`scores` are those of `slopes.scores_at`, if a sandwich is wanted."""
     xp, dtype, free, objective = namespace(end.x), end.x.dtype, _free(end), end.objective
     terms, deviations = (part.shape[0] for part in objective.model.parts.observations)
-    inverse = inverses.of_likelihood(fit, objective.box, end.x, free, end.active, end.found, against_wall)
+    inverse = inverses.of_likelihood(fit, free, end, against_wall)
     cov = inverse.matrix
     if assumed.cov_type:
         scores = xp.where(free, scores, 0).astype(dtype)

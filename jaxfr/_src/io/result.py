@@ -10,7 +10,7 @@ from jaxfr._src.engine.tally import Tally
 from jaxfr._src.io import remarks, report
 from jaxfr._src.io.members import members
 from jaxfr._src.io.message import message
-from jaxfr._src.portable.arrays import namespace
+from jaxfr._src.portable.arrays import namespace, put
 from jaxfr._src.trees import PyTree, is_traced
 
 # Entries are at least an eighth apart in nfev, so this many cover every count that int32 holds.
@@ -26,16 +26,24 @@ class History(NamedTuple):
 
     @staticmethod
     def of(tally: Tally) -> "History":
-        return History(*(namespace(a).full(HISTORY_LENGTH, a) for a in (tally.nfev, tally.njev, tally.fun)))
+        return History(*(namespace(a).full(HISTORY_LENGTH, a) for a in _entry(tally)))
 
     def record(self, kept: jax.Array, tally: Tally) -> tuple["History", jax.Array]:
-        """Overwrite all but the first `kept` entries. Returns the history and the new `kept`."""
-        xp, now = namespace(kept), (tally.nfev, tally.njev, tally.fun)
-        last = self.nfev[xp.maximum(kept - 1, 0)]
-        open_slots = xp.arange(HISTORY_LENGTH, dtype=kept.dtype) >= kept
-        history = History(*(xp.where(open_slots, new, old) for new, old in zip(now, self, strict=True)))
+        """Write the entry after the `kept` ones, which are final. Returns too how many now are."""
+        last = self.nfev[namespace(kept).maximum(kept - 1, 0)]
         keep = ((kept == 0) | (tally.nfev - last > last // 8)) & (kept < HISTORY_LENGTH - 1)
-        return history, kept + keep.astype(kept.dtype)
+        entries = (put(old, kept, new) for old, new in zip(self, _entry(tally), strict=True))
+        return History(*entries), kept + keep.astype(kept.dtype)
+
+    def padded(self, kept: jax.Array, tally: Tally) -> "History":
+        """With the latest entry in every place after the `kept` ones."""
+        xp = namespace(kept)
+        after = xp.arange(HISTORY_LENGTH, dtype=kept.dtype) >= kept
+        return History(*(xp.where(after, new, old) for old, new in zip(self, _entry(tally), strict=True)))
+
+
+def _entry(tally: Tally) -> tuple[jax.Array, ...]:
+    return tally.nfev, tally.njev, tally.fun
 
 
 class Minima(NamedTuple):

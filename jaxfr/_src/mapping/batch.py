@@ -30,9 +30,12 @@ class Batch:
         if not pairs:
             raise ValueError("There is nothing to map over. Pass at least one array, with a row a member.")
         opened = [_open(f"batched{jax.tree_util.keystr(path)}", array) for path, array in pairs]
-        self._arrays = [array for array, _ in opened]
-        self.leaves = [leaf for _, leaf in opened]
-        lengths = {int(array.shape[0]): leaf.name for array, leaf in opened}
+        self._arrays, self.leaves, stored = map(list, zip(*opened, strict=True))
+        # A leaf that JAX rounds to float32 comes again as the words of its float64, for the fits to take.
+        self.rounded = [k for k, dtype in enumerate(stored) if dtype == np.float64 != self.leaves[k].dtype]
+        words = [Leaf("", (*self.leaves[k].shape, 2), np.dtype(np.uint32)) for k in self.rounded]
+        self.columns = self.leaves + words
+        lengths = {int(array.shape[0]): leaf.name for array, leaf, _ in opened}
         if len(lengths) > 1:
             found = ", ".join(f"{name} has {length}" for length, name in lengths.items())
             raise ValueError(f"The leading axes must have one length, the number of members, but {found}.")
@@ -42,7 +45,7 @@ class Batch:
 
     def read(self, blocks: Sequence[int], size: int) -> Rows:
         """These blocks end to end. A short one repeats its last member, which solve is sure to accept."""
-        rows = [np.empty((len(blocks), size, *leaf.shape), leaf.dtype) for leaf in self.leaves]
+        rows = [np.empty((len(blocks), size, *leaf.shape), leaf.dtype) for leaf in self.columns]
         for place, block in enumerate(blocks):
             for whole, part in zip(rows, self._read(block * size, size), strict=True):
                 whole[place, : len(part)] = part
@@ -53,18 +56,22 @@ class Batch:
         """Of every value as solve sees it, however the arrays are stored."""
         digests = [hashlib.sha256() for _ in self.leaves]
         for start in range(0, self.count, self.most_rows):
-            for digest, part in zip(digests, self._read(start, self.most_rows), strict=True):
+            for digest, part in zip(digests, self._read(start, self.most_rows), strict=False):
                 digest.update(as_bytes(part).data)
         return hashlib.sha256(b"".join(digest.digest() for digest in digests)).hexdigest()
 
     def _read(self, start: int, length: int) -> Rows:
         rows = slice(start, min(start + length, self.count))
         with self._reading:
-            return [_plain(array[rows], leaf) for array, leaf in zip(self._arrays, self.leaves, strict=True)]
+            parts = [
+                _loaded(array[rows], leaf) for array, leaf in zip(self._arrays, self.leaves, strict=True)
+            ]
+        exact = [np.ascontiguousarray(with_nan(parts[k]), float)[..., None] for k in self.rounded]
+        return [*map(_plain, parts, self.leaves), *(part.view(np.uint32) for part in exact)]
 
 
-def _open(name: str, array: Any) -> tuple[Any, Leaf]:
-    """Something that slices by position, and what one of its rows is. Only the first is read."""
+def _open(name: str, array: Any) -> tuple[Any, Leaf, np.dtype]:
+    """Something that slices by position, what one of its rows is, and its own dtype. One row is read."""
     if not np.isscalar(array) and not (hasattr(array, "shape") and hasattr(array, "__getitem__")):
         raise TypeError(f"{name} must be an array with a row for each member; got {type(array).__name__}.")
     if not getattr(array, "shape", ()):
@@ -84,13 +91,15 @@ def _open(name: str, array: Any) -> tuple[Any, Leaf]:
     ):
         array = read(name, array)  # it is in memory already, and pandas may take a slice for labels
     dtype = read(name, array[0 : min(1, array.shape[0])]).dtype  # packed integers are read as floats
-    return array, Leaf(name, tuple(array.shape[1:]), jax.dtypes.canonicalize_dtype(dtype), key_impl)
+    return array, Leaf(name, tuple(array.shape[1:]), jax.dtypes.canonicalize_dtype(dtype), key_impl), dtype
 
 
-def _plain(part: Any, leaf: Leaf) -> np.ndarray:
-    if type(part) is np.ndarray and part.dtype == leaf.dtype:  # the usual case, once for every block
-        return part
-    part = read(leaf.name, part)
+def _loaded(part: Any, leaf: Leaf) -> np.ndarray:
+    is_usual = type(part) is np.ndarray and part.dtype == leaf.dtype
+    return part if is_usual else read(leaf.name, part)
+
+
+def _plain(part: np.ndarray, leaf: Leaf) -> np.ndarray:
     if leaf.dtype.kind in "biu":
         if np.ma.is_masked(part) or part.dtype.kind in "fc":
             raise TypeError(

@@ -1,6 +1,5 @@
 """How a batch is cut into blocks, and what runs them."""
 
-import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,29 +7,38 @@ import jax
 from jax.sharding import Mesh
 
 from jaxfr._src.mapping.batch import Batch
+from jaxfr._src.run.cores import usable_cores
 
 # Each size is a compilation, so there are few. The largest for a CPU hides the cost of a call behind
 # members of 0.1 ms, and still saves often. An accelerator needs more members to fill it.
 CPU_BLOCK_SIZES = (1, 16, 256)
 ACCELERATOR_BLOCK_SIZES = (16, 256, 4096)
 LEAST_BLOCKS = 16  # so that costly members reach many cores, and padding is at most a sixteenth of the work
-# The host pays for each step of a block, however few its members. Beyond so many blocks, XLA repays its wait.
-HOST_BLOCK_SIZE, MOST_HOST_BLOCKS = 1024, 20
+KERNEL_BLOCK_SIZES = (256, 1024)  # a kernel's members take microseconds, and a block shares its tables
+# With no jit, a block costs as much as some hundreds of members on the host, or some thousands in a kernel.
+HOST_BLOCK_SIZE, OPENING_BLOCK_SIZE = 1024, 8192
+MOST_EAGER_BLOCKS = 20  # beyond so many, XLA repays its wait
 
 
-def host_block_size(batch: Batch, asked: int | None, devices: Sequence[Any]) -> int | None:
-    """The size of equal blocks for the host, or None if the batch is not for it."""
-    if not batch.count or devices[0].platform != "cpu":
-        return None
-    blocks = -(-batch.count // (asked or min(HOST_BLOCK_SIZE, batch.most_rows)))
-    return None if blocks > MOST_HOST_BLOCKS else asked or -(-batch.count // blocks)
+def eager_block_size(batch: Batch, in_kernel: bool) -> int:
+    """The blocks are of one size, so that the last has little to repeat."""
+    most = min(OPENING_BLOCK_SIZE if in_kernel else HOST_BLOCK_SIZE, batch.most_rows)
+    return -(-batch.count // -(-batch.count // most))
+
+
+def kernel_block_size(batch: Batch) -> int:
+    return _largest(KERNEL_BLOCK_SIZES, batch)
+
+
+def _largest(sizes: tuple[int, ...], batch: Batch) -> int:
+    fitting = [size for size in sizes if size * LEAST_BLOCKS <= batch.count]
+    return min(max(fitting, default=sizes[0]), batch.most_rows)
 
 
 def default_block_size(batch: Batch, devices: Sequence[Any]) -> int:
     """It ignores clocks and the number of cores, because a block's shape can change the rounding."""
     if devices[0].platform == "cpu":
-        fitting = [size for size in CPU_BLOCK_SIZES if size * LEAST_BLOCKS <= batch.count]
-        return min(max(fitting, default=1), batch.most_rows)
+        return _largest(CPU_BLOCK_SIZES, batch)
     holding = [size for size in ACCELERATOR_BLOCK_SIZES if size >= batch.count]
     return min(min(holding, default=ACCELERATOR_BLOCK_SIZES[-1]), batch.most_rows)
 
@@ -54,7 +62,3 @@ def local_devices(mesh: Mesh | None) -> list[Any]:
 def thread_count(devices: Sequence[Any]) -> int:
     """How many calls of the program to keep going. XLA runs the loops of one call on one core."""
     return -(-usable_cores() // len(devices)) if devices[0].platform == "cpu" else 1
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

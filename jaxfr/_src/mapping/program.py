@@ -13,6 +13,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxfr._src.calling.fingerprint import fingerprint
 from jaxfr._src.mapping.batch import NOT_TRACEABLE, Batch
 from jaxfr._src.mapping.leaves import Leaf, Rows, untyped
+from jaxfr._src.problem.blocks import in_a_block
+from jaxfr._src.problem.precision import has_float64
 from jaxfr._src.trees import PyTree, is_traced
 
 CACHED_PROGRAMS = 16  # a session's recent functions; each program holds megabytes of code
@@ -35,10 +37,18 @@ class Blockwise:
         self.solve, self.batch, self.size, self.devices = solve, batch, size, tuple(devices)
         self.outputs: list[Leaf] = []
         self.structure: Any = None
+        self.widened = False  # whether a fit in it works in float64, although the user's JAX does not
 
     def block(self, shared: Any, rows: Rows) -> list[jax.Array]:
-        members = self.batch.structure.unflatten(map(Leaf.typed, self.batch.leaves, rows))
-        answer = jax.vmap(lambda member: self.solve(*shared, *member))(members)
+        def one(rows: Rows) -> PyTree:
+            leaves = list(map(Leaf.typed, self.batch.leaves, rows))
+            exact = zip((leaves[k] for k in self.batch.rounded), rows[len(leaves) :], strict=True)
+            with in_a_block(list(exact)) as block:
+                answer = self.solve(*shared, *self.batch.structure.unflatten(leaves))
+            self.widened = block.widened
+            return answer
+
+        answer = jax.vmap(one)(rows)
         pairs, self.structure = jax.tree.flatten_with_path(answer)
         found = [(jax.tree_util.keystr(path), *untyped(leaf)) for path, leaf in pairs]
         self.outputs = [Leaf(name, a.shape[1:], a.dtype, key_impl) for name, a, key_impl in found]
@@ -68,7 +78,7 @@ class Program(Blockwise):
     ) -> None:
         super().__init__(solve, batch, size, devices)
         blocks, self._whole, split = _spread(self.block, self.devices)
-        shapes = [((size * len(devices), *leaf.shape), leaf.dtype) for leaf in batch.leaves]
+        shapes = [((size * len(devices), *leaf.shape), leaf.dtype) for leaf in batch.columns]
         rows = [jax.ShapeDtypeStruct(shape, dtype) for shape, dtype in shapes]
         traced = jax.make_jaxpr(blocks)(shared, rows)
         if is_traced(traced.consts):
@@ -79,10 +89,16 @@ class Program(Blockwise):
             closed_over, shared, ballast = fixed
             return jax.core.eval_jaxpr(jaxpr, closed_over, *shared, *rows), -ballast
 
-        self._closed_over = jax.device_put(list(traced.consts), self._whole)
+        self._x64 = self.widened or has_float64()
+        types = [var.aval.dtype for var in jaxpr.constvars]
+        consts = [
+            np.asarray(c, t) if isinstance(c, np.ndarray) else c
+            for c, t in zip(traced.consts, types, strict=True)
+        ]
+        with jax.enable_x64(self._x64):
+            self._closed_over = jax.device_put(consts, self._whole)
         self._ballast = jax.device_put(np.zeros(BALLAST, np.float32), self._whole)
         self.share(shared)
-        self._x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
 
         self._code = fingerprint(jaxpr)
         self._compiled: Any = None
@@ -107,7 +123,7 @@ class Program(Blockwise):
         if self._compiled is not None:
             return
         key = self._code.code, self.devices, self._x64
-        with _caching:
+        with _caching, jax.enable_x64(self._x64):
             self._compiled = _cache.pop(key, None) or self._lower().compile()
             if not self.calls_back:  # a cached callback would keep alive whatever it closes over
                 _cache[key] = self._compiled

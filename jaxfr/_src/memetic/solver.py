@@ -19,6 +19,7 @@ from jaxfr._src.memetic.population import GROWTH, first_size
 from jaxfr._src.portable.arrays import Array, namespace, take, when
 from jaxfr._src.scan.solver import Scanning
 from jaxfr._src.search.minima import Points
+from jaxfr._src.search.opening import Opening
 from jaxfr._src.search.rounds import Rounds, Search
 from jaxfr._src.search.stop import Standard, certainty
 from jaxfr._src.settings import Settings, traced
@@ -35,6 +36,7 @@ FEWEST_HITS, HITS_LARGE = 6, 16  # one for each coordinate between these: more w
 # Stalled populations that end a run if they agree with its best. At small n, two can fall for one decoy.
 AGREEING_SMALL, AGREEING_LARGE = 3, 2
 DISSENTING = 12  # and if they only find nothing lower
+MOST_OPENING = 128  # fresh starts in a kernel, after which breeding is the likelier to end the search
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,6 +83,11 @@ class Memetic(Settings):
         return Scanning(
             self.patience, self.tolerance, lanes, self.direction, self.keep, GROWTH * first_size(lanes)
         )
+
+    def in_kernel(self, objective: Objective) -> Any:
+        standard = _standard(objective.n)
+        opening = Opening(self.patience, self.tolerance, self.direction, self.keep, standard, MOST_OPENING)
+        return opening if self.portable else None
 
     def evals(self, objective: Objective, state: State | None) -> int | Array:
         if state is None:

@@ -23,6 +23,7 @@ T = TypeVar("T")
 Array = Any  # NumPy's or JAX's
 
 ELIMINATED_UP_TO = 12  # unknowns: up to here, a call of a library for each lane costs more than the sums
+TRACED_UP_TO = 16  # and up to here a kernel, which has no such library, writes them out
 # Products in one call of BLAS. It shares more among threads that spin, and on a busy machine that made a
 # fit of 32 parameters ten times slower.
 ONE_THREAD = 2**18
@@ -241,7 +242,7 @@ def solve_positive(matrices: Array, columns: Array) -> Array:
             rows[..., k:, :] -= rows[..., k, None, :] * pivot_row[..., None, :, :]
             rows[..., k, k:, :] = pivot_row
         return Members(rows[..., n:, :])
-    if n > ELIMINATED_UP_TO:
+    if n > TRACED_UP_TO:
         return jax.scipy.linalg.cho_solve(
             (jnp.linalg.cholesky(matrices, symmetrize_input=False), True), columns
         )

@@ -5,7 +5,6 @@ the members that still run, so an easy one does not pay for a hard one. All are 
 so what they draw from a shared key, and whatever follows from that alone, is computed once a block.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -29,22 +28,22 @@ BLOCK_LANES = 4
 WIDE_BLOCK, WIDE_BYTES = 4096, 2**28
 
 
-def batchable(loop: Loop, then: Callable[[Inputs, Ending], PyTree]) -> Callable[[Inputs], PyTree]:
-    """`Call.solve` and `then`, with their own rule for vmap. On Explicit axes, their loops need it."""
+Many = Callable[[Inputs, Inputs, int, bool], PyTree]  # of which leaves are batched, inputs, size and `whole`
 
-    @jax.custom_batching.custom_vmap
-    def solve(inputs: Inputs) -> PyTree:
-        return then(inputs, loop.bound(Call.solve)(inputs))
+
+def batchable(one: Callable[[Inputs], PyTree], many: Many) -> Callable[[Inputs], PyTree]:
+    """`one`, with `many` as its rule for vmap. On Explicit axes, its loops need that."""
+    solve = jax.custom_batching.custom_vmap(one)
 
     @solve.def_vmap
     def over_batch(size: int, batched: Any, inputs: Inputs) -> tuple[PyTree, PyTree]:
-        outputs = _solve_batch(functools.partial(_in_blocks, loop, then), batched[0], size)(inputs)
+        outputs = _solve_batch(many, batched[0], size)(inputs)
         return outputs, jax.tree.map(lambda _: True, outputs)
 
     return solve
 
 
-def _solve_batch(in_blocks: Callable[..., PyTree], batched: Inputs, size: int) -> Callable[[Inputs], PyTree]:
+def _solve_batch(many: Many, batched: Inputs, size: int) -> Callable[[Inputs], PyTree]:
     """Solves inputs whose `batched` leaves have a leading axis. A further vmap lengthens that axis."""
 
     @jax.custom_batching.custom_vmap
@@ -52,13 +51,13 @@ def _solve_batch(in_blocks: Callable[..., PyTree], batched: Inputs, size: int) -
         specs = jax.tree.map(lambda flag, leaf: jax.typeof(leaf).sharding if flag else None, batched, inputs)
         split = [sharding for sharding in jax.tree.leaves(specs) if sharding.spec[0] is not None]
         if not split:
-            return in_blocks(batched, inputs, whole=_may_be_sharded())
+            return many(batched, inputs, size, _may_be_sharded())
         mesh, along = split[0].mesh, PartitionSpec(split[0].spec[0])
         specs = jax.tree.map(lambda flag: along if flag else PartitionSpec(), batched)
         rows = jax.NamedSharding(mesh, along)
         inputs = jax.tree.map(lambda flag, leaf: jax.reshard(leaf, rows) if flag else leaf, batched, inputs)
         on_each = jax.shard_map(
-            lambda inputs: in_blocks(batched, inputs, whole=False),
+            lambda inputs: many(batched, inputs, rows.shard_shape((size,))[0], False),
             mesh=mesh,
             in_specs=(specs,),
             out_specs=along,
@@ -78,17 +77,29 @@ def _solve_batch(in_blocks: Callable[..., PyTree], batched: Inputs, size: int) -
             )
 
         either = jax.tree.map(lambda a, b: a or b, batched, again[0])
-        outputs = _solve_batch(in_blocks, either, outer * size)(jax.tree.map(flat, batched, again[0], inputs))
+        outputs = _solve_batch(many, either, outer * size)(jax.tree.map(flat, batched, again[0], inputs))
         outputs = jax.tree.map(lambda leaf: leaf.reshape(outer, size, *leaf.shape[1:]), outputs)
         return outputs, jax.tree.map(lambda _: True, outputs)
 
     return solve
 
 
-def _in_blocks(
-    loop: Loop, then: Callable[..., PyTree], batched: Inputs, inputs: Inputs, whole: bool
-) -> PyTree:
-    axes = jax.tree.map(lambda flag: 0 if flag else None, batched)
+def all_shared(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda _: False, tree)
+
+
+def axes_of(batched: PyTree) -> PyTree:
+    return jax.tree.map(lambda flag: 0 if flag else None, batched)
+
+
+def rows_of(batched: PyTree, tree: PyTree, at: Any) -> PyTree:
+    """Those members of a batch."""
+    return jax.tree.map(lambda flag, leaf: leaf[at] if flag else leaf, batched, tree)
+
+
+def in_blocks(loop: Loop, batched: Inputs, inputs: Inputs, whole: bool) -> Ending:
+    """A batch's search under XLA. If it may be split over devices, it is taken `whole`."""
+    axes = axes_of(batched)
     runs = jax.vmap(loop.bound(Call.start), (axes,))(inputs)
     size = len(runs.nit)
     width = size if whole or loop.mesh else _block_width(loop, inputs, runs)
@@ -109,7 +120,7 @@ def _in_blocks(
         def in_block(block: jax.Array, runs: Run) -> Run:
             places = members.reshape(-1, width)[block]
             places, at = stored((places, jnp.where(places < size, places, places[0])))
-            mine = jax.tree.map(lambda flag, leaf: leaf[at] if flag else leaf, batched, inputs)
+            mine = rows_of(batched, inputs, at)
             # Kept apart from the step, leaves of one shape share the kernels that gather and scatter them.
             stepped = stored(step_all(mine, stored(take(runs, at)), step))
             return jax.tree.map(lambda every, new: every.at[places].set(new, mode="drop"), runs, stepped)
@@ -122,7 +133,7 @@ def _in_blocks(
 
     first = runs, goes_on(inputs, runs), np.int32(1)
     runs = jax.lax.while_loop(lambda carry: jnp.any(carry[1]), take_step, first)[0]
-    return jax.vmap(then, (axes, 0))(inputs, ending(inputs, runs))
+    return ending(inputs, runs)
 
 
 def _block_width(loop: Loop, inputs: Inputs, runs: Run) -> int:

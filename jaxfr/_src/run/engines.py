@@ -15,17 +15,21 @@ from jaxfr._src.portable.cohort import Cohort, among, current
 from jaxfr._src.portable.lockstep import in_groups
 from jaxfr._src.portable.members import Members
 from jaxfr._src.run.eager import Opened
-from jaxfr._src.run.finish import finish
+from jaxfr._src.run.finish import Solved, finish
 from jaxfr._src.run.loop import MOST_EVALS, Call, Ending, Inputs, Loop, Run
 from jaxfr._src.run.program import Advance, program_for
+from jaxfr._src.settings import is_rate
 from jaxfr._src.solver import Solver, trait
+from jaxfr._src.trees import is_traced, partition
 
-ENGINES = ("auto", "host", "xla")
+ENGINES = ("auto", "host", "kernel", "xla")
 # "auto" hands a run to XLA once the host has spent about what compiling costs: after this many rounds, or
 # half as many at this n. Counts decide and the clock does not, so that a call always gives one answer.
 HANDOVER, HALVED_AT = 1500, 1000
 MOST_COORDINATES = 2**17  # in all the members of a batch, beyond which compiling repays itself
 GROUP_COORDINATES = 2**13  # and in those that the host runs at once, whose arrays then stay in the cache
+KERNEL_UP_TO = 16  # coordinates: with more, a descent's matrices no longer fit the registers and first cache
+AMPLE = 2**17  # evaluations: in a smaller budget, an opening could take the share of the scans or of breeding
 SURELY_FITS = 2**20  # numbers in a first step, below which the host does not trace the state to weigh it
 
 
@@ -46,7 +50,32 @@ def runs_on_host(engine: str, loop: Loop, solver: Solver, members: int | None) -
     return engine == "host" or (engine == "auto" and not obstacle and suits)
 
 
-def solve_batch(loop: Loop, batch: Opened) -> tuple[Result, Ending, Active | None]:
+def with_kernel(engine: str, loop: Loop, inputs: Inputs, solver: Solver, watched: list[str]) -> Loop:
+    """The loop, with what a kernel would run for it if nothing is known to stand in the way."""
+    objective, model = loop.sizing(inputs), loop.model
+    stand_in = trait(solver, "in_kernel")(objective)
+    obstacles = {
+        "with a small max_evals, or with a solver other than Memetic, Multistart and Local": stand_in is None,
+        "with constraints": model.constrained,
+        "with a stochastic function": model.stochastic,
+        "with a function that calls back into Python": model.differences or model.on_host,
+        "on a GPU or TPU": loop.wide,
+        "with a mesh": loop.mesh is not None,
+        f"with {' or '.join(watched)}": watched,
+    }
+    obstacle = next((words for words, applies in obstacles.items() if applies), None)
+    if engine == "kernel" and obstacle:
+        raise ValueError(f"engine='kernel' cannot be used {obstacle}. Leave engine as 'auto'.")
+    ample = not is_traced(inputs.max_evals) and inputs.max_evals >= AMPLE and inputs.box.integer is None
+    suits = objective.n <= KERNEL_UP_TO and (stand_in is solver or ample)
+    if engine == "kernel" or (engine == "auto" and suits and not obstacle):
+        return dataclasses.replace(
+            loop, in_kernel=partition(stand_in, is_rate)[1], insists=engine == "kernel"
+        )
+    return loop
+
+
+def solve_batch(loop: Loop, batch: Opened) -> Solved:
     """Run a batch on the host, and return NumPy arrays with a row for each member."""
     data = jax.device_put(batch.tree.data)
     loop = dataclasses.replace(
@@ -59,9 +88,7 @@ def solve_batch(loop: Loop, batch: Opened) -> tuple[Result, Ending, Active | Non
 
         inputs = jax.tree.map(lifted, *(each._replace(data=None) for each in (batch.tree, batch.batched)))
         inputs = inputs._replace(data=loop.batch.example)  # type: ignore[union-attr]
-        ending = Call(loop, inputs).solve()
-        result, active = finish(loop, inputs, ending)
-        return result, ending, active
+        return Solved.of(loop, inputs, Call(loop, inputs).solve())
 
     with among(Cohort(np.arange(batch.members))), np.errstate(all="ignore"):
         found = in_groups(solve, GROUP_COORDINATES // loop.model.layout.size)

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,21 +18,30 @@ from jaxfr._src.implicit.active import Active, active_set
 from jaxfr._src.implicit.derivative import differentiable
 from jaxfr._src.io.result import Result
 from jaxfr._src.portable.arrays import Array, namespace
-from jaxfr._src.run.batch import batchable
 from jaxfr._src.run.epilogue import End
 from jaxfr._src.run.loop import Ending, Inputs, Loop, wrapped
 from jaxfr._src.solver import Status
 
+# The fields of a result whose sizes are the solver's, and which no epilogue and no derivative needs.
+OF_THE_SEARCH = "history", "population", "population_fun", "unscanned", "scanned"
 
-@functools.lru_cache(CACHED_FUNCTIONS)
-def traced_solve(loop: Loop) -> Callable[[Inputs], Result]:
-    """The whole run as one jitted function. Derivatives never enter the loop."""
-    search = batchable(loop, lambda inputs, ending: (ending, _active(loop, inputs, ending)))
 
-    def whole_run(inputs: Inputs) -> Result:
-        return _with_derivatives(loop, inputs, *search(jax.lax.stop_gradient(inputs)))
+class Solved(NamedTuple):
+    """A finished result with no derivatives, and what those would need."""
 
-    return jax.jit(whole_run)
+    result: Result
+    ending: Ending
+    active: Active | None
+
+    @staticmethod
+    def of(loop: Loop, inputs: Inputs, ending: Ending) -> "Solved":
+        result, active = finish(loop, inputs, ending)
+        return Solved(result, bare(ending), active)
+
+
+def bare(ending: Ending) -> Ending:
+    nothing: dict[str, Any] = dict.fromkeys(OF_THE_SEARCH)
+    return ending._replace(result=dataclasses.replace(ending.result, **nothing))
 
 
 def finish(loop: Loop, inputs: Inputs, ending: Ending) -> tuple[Result, Active | None]:

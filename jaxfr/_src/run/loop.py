@@ -37,6 +37,17 @@ class Inputs(NamedTuple):
     max_evals: Any
     target: Any
     cause: Any  # an int32 `Cause`, from the checks that were made on traced input before the run
+    before: "Spent | None" = None  # by an opening that has handed the run on
+
+
+class Spent(NamedTuple):
+    """What a run has found and counted, whatever its solver."""
+
+    tally: Tally
+    nit: Array
+    history: History
+    kept: Array
+    periodic: Any
 
 
 class Run(NamedTuple):
@@ -72,7 +83,15 @@ class Loop:
     wide: bool = False  # whether it runs on a GPU or TPU
     epilogue: Epilogue = Epilogue()
     finds_periods: bool = False
+    in_kernel: Hashable = None  # what a kernel runs in the place of `solver_static`, if one may
+    insists: bool = False  # whether one must
+    serial: bool = False  # whether this is that kernel's loop
     batch: HostBatch | None = None  # while the host runs one, whose inputs are then `Members`
+
+    @property
+    def hands_on(self) -> bool:
+        """Whether a kernel only opens the search."""
+        return self.in_kernel not in (None, self.solver_static)
 
     def reserve(self, objective: Objective) -> int:
         """What the budget must hold beyond a solver's next step: a new draw, a probe, and the run's end."""
@@ -103,6 +122,7 @@ class Loop:
         axes, devices = (tuple(self.mesh.axis_names), self.mesh.size) if self.mesh else ((), 1)
         call = inputs.box.closed(), inputs.data, self.noise(inputs, draw), inputs.target
         objective = Objective(*call, self.model, self.chunk_size, axes, devices, self.wide, _batch=self.batch)
+        objective = dataclasses.replace(objective, serial=self.serial)
         if inputs.box.xp is np:
             budget = None if inputs.max_evals == MOST_EVALS else int(inputs.max_evals)
             objective = dataclasses.replace(objective, plain=True, budget=budget)
@@ -118,6 +138,7 @@ class Loop:
             devices=self.mesh.size if self.mesh else 1,
             wide=self.wide,
             budget=int(inputs.max_evals) if known else None,
+            serial=self.serial,
         )
 
     def bound(self, method: Callable[..., Any]) -> Callable[..., Any]:
@@ -153,10 +174,16 @@ class Call:
         cause = self.xp.where(self.xp.isnan(inputs.target), np.int32(Cause.NAN_TARGET), inputs.cause)
         self.cause = self.xp.where(inputs.box.is_valid(), cause, np.int32(Cause.BAD_BOX))
 
+    def first_state(self) -> State:
+        return self.solver.init(self.objective, self._key(0))
+
     def start(self) -> Run:
         """Whatever the solver makes of the user's `starts`, their values count."""
         objective, zero, periodic = self.objective, self.xp.zeros((), np.int32), None
-        state = self.solver.init(objective, self._key(0))
+        state = self.first_state()
+        if (before := self.inputs.before) is not None:
+            state = self._settled(state._replace(tally=before.tally))
+            return Run(state, before.nit, before.history, before.kept, zero, before.periodic)
         tally = state.tally
         if (starts := objective.box.starts) is not None and not trait(self.solver, "tries_starts"):
             tally = objective.values(
@@ -210,6 +237,7 @@ class Call:
             values = self._shown(state.minima[1])
             minima = Minima(unflatten(state.minima[0]), values, xp.isfinite(values).sum(dtype=np.int32))
         confirmations = 1 if state.confirmations is None else xp.maximum(state.confirmations, 1)
+        history = run.history.padded(run.kept, tally)
         never_ran = (status == Status.BAD_INPUT) & (self.cause == Cause.NONE)
         result = Result(
             x=unflatten(tally.x),
@@ -223,7 +251,7 @@ class Call:
             aux=aux,
             population=unflatten(self.inputs.box.rounded(state.population)),
             population_fun=self._shown(state.values),
-            history=run.history._replace(fun=self._shown(run.history.fun)),
+            history=history._replace(fun=self._shown(history.fun)),
             minima=minima,
             confirmations=xp.where(found, confirmations, 0).astype(np.int32),
             against_wall=found & (False if state.against_wall is None else state.against_wall),

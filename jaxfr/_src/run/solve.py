@@ -9,14 +9,18 @@ from jaxfr._src.calling.failures import holding_failures
 from jaxfr._src.engine.device import device_of
 from jaxfr._src.implicit.active import Active
 from jaxfr._src.io.result import Result
+from jaxfr._src.run.batch import all_shared
+from jaxfr._src.run.cores import on_every_core, repays_a_kernel
 from jaxfr._src.run.eager import Opened, closed, opened
-from jaxfr._src.run.engines import Host, for_host, runs_on_host, solve_batch
-from jaxfr._src.run.finish import in_jax, traced_solve, with_derivatives
+from jaxfr._src.run.engines import Host, for_host, runs_on_host, solve_batch, with_kernel
+from jaxfr._src.run.finish import in_jax, with_derivatives
+from jaxfr._src.run.kernel import kernel_for
 from jaxfr._src.run.loop import MOST_EVALS, Ending, Inputs, Loop
 from jaxfr._src.run.processes import on_every_device
 from jaxfr._src.run.program import MEMORY_ADVICE, program_for
-from jaxfr._src.run.scout import announce
+from jaxfr._src.run.scout import Sighted, announce
 from jaxfr._src.run.slices import Watch, run_in_slices
+from jaxfr._src.run.traced import traced_solve
 from jaxfr._src.search.periods import worth_a_look
 from jaxfr._src.settings import SmallBudget, is_rate
 from jaxfr._src.solver import trait
@@ -33,7 +37,6 @@ def solve(loop: Loop, inputs: Inputs, watch: Watch, engine: str) -> Result:
         )
     seen = opened(inputs) if traced and not staged and engine != "xla" else None
     on_host = runs_on_host(engine, loop, solver, seen.members if seen else None if traced else 1)
-    announce(on_host)
 
     objective = dataclasses.replace(loop.sizing(inputs), plain=on_host and not traced)
     solver = trait(solver, "suited_to")(objective)
@@ -46,10 +49,15 @@ def solve(loop: Loop, inputs: Inputs, watch: Watch, engine: str) -> Result:
         inputs.max_evals,
     )
 
-    if not traced:
+    loop = with_kernel(engine, loop, inputs, solver, watch.asked_for())
+    in_kernel = seen is not None and repays_a_kernel(loop, seen.members)
+    announce(lambda members: Sighted(on_host or in_kernel, _has_kernel(loop, inputs, members), loop.hands_on))
+
+    if not traced and not loop.insists:
         return in_jax(_solve_one(loop, inputs, watch, engine, on_host)[0])
-    if not on_host:
-        program_for(loop).check_memory(inputs)
+    if not on_host and not in_kernel:
+        if loop.in_kernel is None or loop.hands_on:
+            program_for(loop).check_memory(inputs)
         return traced_solve(loop)(inputs)
     seen = cast(Opened, opened(inputs))  # again, since the solver's numbers may be others now
     if not seen.sizes:
@@ -58,9 +66,13 @@ def solve(loop: Loop, inputs: Inputs, watch: Watch, engine: str) -> Result:
         )
     device = device_of(seen.tree)
     with holding_failures(loop.model.on_host) as raise_failure:
-        rows = solve_batch(loop, seen)
+        rows = (on_every_core if in_kernel else solve_batch)(loop, seen)
         raise_failure()
     return with_derivatives(loop, inputs, *closed(rows, seen.sizes, inputs, device))
+
+
+def _has_kernel(loop: Loop, inputs: Inputs, members: int) -> bool:
+    return repays_a_kernel(loop, members) and kernel_for(loop, all_shared(inputs), inputs) is not None
 
 
 def _solve_one(

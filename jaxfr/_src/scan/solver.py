@@ -14,6 +14,7 @@ from jaxfr._src.problem.feasibility import feasible_only
 from jaxfr._src.scan.survey import FEWEST_STARTS, Survey, advance
 from jaxfr._src.search import design, screen
 from jaxfr._src.search.minima import Points
+from jaxfr._src.search.opening import Opening
 from jaxfr._src.search.rounds import BRED, FRESH, Rounds, Search
 from jaxfr._src.search.stop import Standard, certainty, doubts, in_corner
 from jaxfr._src.settings import Settings, traced
@@ -24,6 +25,7 @@ SCREENED = 64  # points for one start, if none of the parameters is linear
 OPENING = len(FIRST_TICKS) - 1  # rounds of random starts, before the first screen
 SCAN_AFTER = 16  # fresh starts have ended without agreeing, or half as many if there is doubt,
 SCAN_BY = 8  # or after this many rounds
+MOST_OPENING = 64  # fresh starts in a kernel, where they cost a tenth as much, before it hands a fit on
 WAITS_BEYOND = 24  # parameters: scanning more costs so much that fresh starts get longer, in proportion
 NEAR = 12  # units of χ²: a scan's descent goes on to a minimum that is within this of the best
 GAIN = 0.1  # units of χ² by which the best must fall for the scans to begin again
@@ -72,6 +74,9 @@ class Scanning(Settings):
 
     def width(self, objective: Objective) -> int:
         return self.lanes
+
+    def in_kernel(self, objective: Objective) -> Any:
+        return Opening(self.patience, self.tolerance, self.direction, self.keep, STANDARD, MOST_OPENING)
 
     def evals(self, objective: Objective, state: State | None) -> int | Array:
         if state is None:

@@ -46,14 +46,15 @@ def place(box: Box, u: Array, reach: Array | float = FIRST_REACH) -> Array:
 
 def lattices(shifts: Array, size: int) -> Array:
     """An even design of `size` points in the unit cube for each row of `shifts`."""
-    return (_lattice(size, shifts.shape[1]).astype(shifts.dtype) + shifts[:, None]) % 1
+    sums = _lattice(size, shifts.shape[1]).astype(shifts.dtype) + shifts[:, None]
+    return sums - namespace(sums).floor(sums)
 
 
 def led_by(leading: Array, designs: Array) -> Array:
     """The designs with their first coordinates, which are the most even, in the `leading` places."""
     xp = namespace(leading)
     order = xp.where(leading, leading.cumsum(), leading.sum() + (~leading).cumsum()) - 1
-    return xp.concatenate([designs[..., order], designs[..., -EXTRAS:]], axis=-1)
+    return namespace(designs).concatenate([designs[..., order], designs[..., -EXTRAS:]], axis=-1)
 
 
 @functools.lru_cache(32)

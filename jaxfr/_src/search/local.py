@@ -62,6 +62,9 @@ class Local(Settings):
             return self
         return for_budget(self, objective) or _Sparing(self.max_iter)
 
+    def in_kernel(self, objective: Objective) -> Any:
+        return self if self.portable else None
+
     def evals(self, objective: Objective, state: State | None) -> int:
         if objective.box.guess is None:
             raise ValueError("Local() descends from a guess. Pass x0, or leave out solver to search the box.")

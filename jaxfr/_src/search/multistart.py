@@ -6,8 +6,10 @@ from typing import Any
 from jaxfr._src.descent.choice import takes_marquardt
 from jaxfr._src.engine.keys import key_words
 from jaxfr._src.engine.objective import Objective
+from jaxfr._src.engine.pointwise import Errors
+from jaxfr._src.engine.tally import Tally
 from jaxfr._src.frugal.choice import for_budget
-from jaxfr._src.portable.arrays import Array
+from jaxfr._src.portable.arrays import Array, dot, when
 from jaxfr._src.search import design, screen
 from jaxfr._src.search.minima import Points
 from jaxfr._src.search.rounds import FRESH, Rounds, Search
@@ -19,8 +21,11 @@ LANES = 4  # one more than the hits wanted, so that most easy problems end with 
 TICKS, FIT_TICKS = 12, 9  # in a round: enough for a good start, so that a poor one holds up no block
 SCREENED = 128  # points for each start: about the work of one short descent
 HITS = 3  # descents that must agree; twice as many if there is any doubt
+UNSCREENED = 3  # of a single lane's starts, one in so many is random, since screens favour the same basin
 FIT_PRECISION = 1e-12  # of its sum of squares: the parameters are then within 1e-5 of a standard error
 KEEP = 4  # distinct minima to return
+PATTERN = 2.5  # standard errors of the correlation between neighbouring errors: one good fit in 160 has more
+PATTERN_HITS = 16  # descents that must then agree, since something is still unexplained
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,6 +45,8 @@ class Multistart(Settings):
 
     patience: float = traced(1.0)
     version, resumes = 2, (1,)
+    direction, tolerance, keep = "quasi-newton", 0.0, KEEP
+    screened_first = LANES  # starts, which is all that an easy problem takes
 
     @property
     def portable(self) -> bool:
@@ -51,36 +58,73 @@ class Multistart(Settings):
     def suited_to(self, objective: Objective) -> Any:
         return for_budget(self, objective, keep=KEEP) or self
 
+    def in_kernel(self, objective: Objective) -> Any:
+        return self if self.portable else None
+
     def evals(self, objective: Objective, state: State | None) -> int:
-        return (
-            screen.evals(objective, LANES, SCREENED)
-            + LANES * _ticks(objective) * objective.evals_per_gradient
-        )
+        lanes, gradients = self.width(objective), _ticks(objective) + _sees_patterns(objective)
+        return screen.evals(objective, lanes, SCREENED) + lanes * gradients * objective.evals_per_gradient
 
     def init(self, objective: Objective, key: Array) -> State:
-        rounds = Rounds(objective)
-        search = rounds.begin(LANES, KEEP)
+        rounds = Rounds(objective, self.direction)
+        search = rounds.begin(self.width(objective), self.keep)
         return rounds.state(objective.new_tally(), search, _positions(search), search, enough=False)
 
     def step(self, objective: Objective, state: State, key: Array) -> State:
-        rounds = Rounds(objective, precision=FIT_PRECISION * takes_marquardt(objective))
-        shifts = design.uniforms(key_words(key), LANES, objective)
-        tally, starts = screen.best_of(objective, state.tally, shifts, SCREENED)
-        tally, search = rounds.descend(tally, rounds.refill(state.private, starts, FRESH), _ticks(objective))
+        precision = FIT_PRECISION * takes_marquardt(objective)
+        rounds, search = Rounds(objective, self.direction, self.tolerance, precision), state.private
+        shifts = design.uniforms(key_words(key), len(search.job), objective)
+        tally, starts = self._starts(objective, state.tally, search, shifts)
+        tally, search = rounds.descend(tally, rounds.refill(search, starts, FRESH), _ticks(objective))
         population = _positions(search)
         search, _ = rounds.select(tally, search)
 
-        enough = certainty(objective, search, _standard(objective)) >= self.patience
+        tally, enough = self._is_certain(objective, tally, search)
         hits = objective.xp.where(in_corner(objective.box, tally.x), 0, search.evidence.hits)
         return rounds.state(tally, search, population, search, enough)._replace(confirmations=hits)
 
     def width(self, objective: Objective) -> int:
-        return LANES
+        return 1 if objective.serial else LANES
+
+    def _starts(
+        self, objective: Objective, tally: Tally, search: Search, shifts: Array
+    ) -> tuple[Tally, Array]:
+        def screened(given: Any) -> tuple[Tally, Array]:
+            return screen.best_of(objective, given[0], shifts, SCREENED)
+
+        tries = search.evidence.tries
+        is_random = (tries % UNSCREENED == 1) & (tries >= self.screened_first) & (len(shifts) == 1)
+        return when(search.free.any() & ~is_random, screened, (tally, design.place(objective.box, shifts)))
+
+    def _standard(self, objective: Objective) -> Standard:
+        """As the quick solver, it heeds no doubt under constraints, and gives up sooner in a corner."""
+        hits = LANES if objective.serial else HITS  # as many descents as the lanes would have made
+        return Standard(hits, hits if objective.constrained else 2 * hits, vain_in_corner=MOST_HITS)
+
+    def _is_certain(self, objective: Objective, tally: Tally, search: Search) -> tuple[Tally, Array]:
+        standard = self._standard(objective)
+        enough = certainty(objective, search, standard) >= self.patience
+        if not _sees_patterns(objective):
+            return tally, enough
+        wary = standard._replace(hits=PATTERN_HITS, most_hits=max(standard.most_hits, PATTERN_HITS))
+        matters = (certainty(objective, search, wary) < self.patience) & ~search.evidence.is_exact
+
+        def unless_patterned(given: Any) -> tuple[Tally, Array]:
+            copies = objective.xp.broadcast_to(tally.x, search.lanes.x.shape)  # for which fun is compiled
+            counted, _, found = objective.with_errors(given[0], copies, _has_pattern)
+            return counted, ~found[0]
+
+        return when(enough & matters & search.is_final, unless_patterned, (tally, enough))
 
 
-def _standard(objective: Objective) -> Standard:
-    """As the quick solver, it heeds no doubt under constraints, and gives up sooner in a corner."""
-    return Standard(HITS, HITS if objective.constrained else 2 * HITS, vain_in_corner=MOST_HITS)
+def _has_pattern(errors: Errors) -> Array:
+    """Whether they follow their neighbours."""
+    values = errors.values if errors.weights is None else errors.values * errors.weights**0.5
+    return dot(values[:, 1:], values[:, :-1]) > PATTERN / values.shape[1] ** 0.5 * dot(values, values)
+
+
+def _sees_patterns(objective: Objective) -> bool:
+    return takes_marquardt(objective) and not objective.model.differences
 
 
 def _ticks(objective: Objective) -> int:

@@ -24,6 +24,7 @@ from jaxfr._src.portable.arrays import (
     namespace,
     norm,
     outer,
+    put,
     restricted,
     solve_positive,
     stored,
@@ -178,6 +179,24 @@ def projected(
     """The points with the best values of their `linear` parameters, and the sums of squares there."""
     tally, _, normal = objective.with_errors(tally, points, lambda errors: Normal.of(weighted(errors, roots)))
     return tally, normal.stepped(objective.box, points, linear, points)
+
+
+def projected_along(
+    objective: Objective, tally: Tally, points: Array, at: np.ndarray
+) -> tuple[Tally, Points]:
+    """The same for parameters whose indices are known, so that no work is spent on the other columns."""
+    box = objective.box
+
+    def digest(errors: Errors) -> Points:
+        if not len(at):
+            return Points(errors.x, finite_or(dot(errors.values, errors.values), np.inf))
+        normal, own = Normal.of(errors._replace(columns=errors.columns[:, at])), errors.x[:, at]
+        free = ((box.scale > 0) & box.continuous)[at]
+        solved = normal.stepped(Box(box.lower[at], box.upper[at], None), own, free, own)
+        return solved._replace(x=put(errors.x, (slice(None), at), solved.x))
+
+    tally, _, found = objective.with_errors(tally, points, digest, columns_only=True)
+    return tally, found
 
 
 def separably_projected(

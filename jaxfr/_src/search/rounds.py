@@ -25,6 +25,7 @@ MOST_TICKS, TICKS_PER_COORDINATE = 1000, 20  # after which a descent that trails
 CYCLING = 5  # times sooner under constraints, where a long descent is more often cycling than crawling
 LEADERS_SHARE = 10  # the leader gets this many times as long
 LEVEL = 1e-4  # of a fit's sum of squares: a lane that trails the leader by less need not be polished too
+UNCONFIRMED = 4  # starts, ended or in their lanes, after which a best that none has met again is polished
 NUDGE = 0.1  # a retest starts this share of the way to the equal minimum,
 RETURN = 0.03  # and shows its own to be isolated if it ends within this share
 HIGHER = 0.01  # or if it ends higher by this share of what the descents fall
@@ -88,7 +89,7 @@ class Rounds:
         x = box.lower if box.guess is None else box.guess
         everywhere, evidence = xp.broadcast_to(x, (width, len(x))), Evidence.none(xp, x.dtype)
         return Search(
-            lanes=self._start(everywhere)._replace(done=xp.ones(width, bool)),
+            lanes=self._start(everywhere, 0)._replace(done=xp.ones(width, bool)),
             job=xp.full(width, FRESH),
             reserved=(xp.arange(width) == 0) & (box.guess is not None),
             anchor=Points.empty(width, x),
@@ -116,7 +117,7 @@ class Rounds:
             given = search.free & (row < self.objective.box.guesses_in_starts)
             starts, job = select(given, (rows[row % len(rows)], GIVEN), (starts, job))
             search = search._replace(guessed=search.guessed + given.sum(dtype=np.int32))
-        new = self._start(select(search.reserved, search.lanes.x, starts))
+        new = self._start(select(search.reserved, search.lanes.x, starts), search.evidence.tries)
         return search._replace(
             lanes=select(search.lanes.done, new, search.lanes),
             job=select(search.free, job, search.job),
@@ -221,10 +222,11 @@ class Rounds:
         ticks = MOST_TICKS + TICKS_PER_COORDINATE * self.objective.n
         return ticks // CYCLING if self.objective.constrained else ticks
 
-    def _start(self, x: Array) -> Lanes:
-        """Every second lane takes a descent's other manner: a log scale, or rounded steps among integers."""
+    def _start(self, x: Array, tries: Any) -> Lanes:
+        """Every second start takes a descent's other manner: a log scale, or rounded steps among integers."""
         descent = descent_for(self.objective, self.direction)
-        return descent.start(self.objective.box, x, np.arange(len(x)) % 2 == 0, None)
+        turns = np.arange(len(x), dtype=np.int32) + (tries if len(x) == 1 else 0)
+        return descent.start(self.objective.box, x, turns % 2 == 0, None)
 
     def _with_retests(self, tally: Tally, search: Search, doubtful: Array, twin: Array) -> Search:
         """A minimum as deep as its `twin` is tried again from nearer to that, to see whether it returns."""
@@ -249,7 +251,8 @@ class Rounds:
     def _with_polish(self, tally: Tally, search: Search) -> Search:
         xp, lanes, evidence = self.objective.xp, search.lanes, search.evidence
         margin = rounding(tally.fun) + evidence.zero + self.tolerance
-        unsure = (tally.fun + margin < evidence.record) | (evidence.hits < 2)
+        unconfirmed = (evidence.hits < 2) & (evidence.tries + len(search.job) >= UNCONFIRMED)
+        unsure = (tally.fun + margin < evidence.record) | unconfirmed
         wanted = (
             unsure & (tally.fun + margin < search.polished) & (lanes.done | (lanes.value > tally.fun)).all()
         )

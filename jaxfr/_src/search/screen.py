@@ -14,15 +14,19 @@ from jaxfr._src.engine.objective import Objective
 from jaxfr._src.engine.tally import Tally
 from jaxfr._src.portable.arrays import Array, when
 from jaxfr._src.search import design
-from jaxfr._src.search.projection import separably_projected, structure_at, structure_evals
+from jaxfr._src.search.linearity import linear_parameters
+from jaxfr._src.search.projection import projected_along, separably_projected, structure_at, structure_evals
 
 PROJECTED_UP_TO = 32  # parameters: with more, a design is too sparse to repay a Jacobian at each point
+JUDGED_ONE_IN = 4  # of a kernel's solved points, by a robust loss: the model there is in no table
 
 
 def evals(objective: Objective, starts: int, size: int) -> int:
     """The most that `best_of` can take."""
     if not projects(objective):
         return starts * size
+    if objective.serial:
+        return starts * _projected_size(objective, size) * 2
     each = _projected_size(objective, size) * objective.evals_per_gradient
     return structure_evals(objective) + starts * max(size, each * (1 + objective.model.reweighted))
 
@@ -32,8 +36,9 @@ def best_of(
 ) -> tuple[Tally, Array]:
     """The lowest point of a design of `size` for each row of `shifts`.
 
-    A fit's linear parameters are solved for at each point, so a smaller design will do. Each screen
-    looks for them anew, at other points, so a parameter that only seemed to be linear costs one round.
+    A fit's linear parameters are solved for at each point, so a smaller design will do. A kernel knows them
+    from the model's code. Elsewhere each screen looks for them anew, at other points, so a parameter that
+    only seemed to be linear costs one round.
     """
     if (
         objective.box.periodic is not None
@@ -57,9 +62,26 @@ def best_of(
 
     if not projects(objective):
         return by_value((tally,))
+    if objective.serial:
+        return _by_known_projection(objective, tally, shifts, _projected_size(objective, size), reach)
     anywhere = design.place(box, shifts, reach)
     tally, (_, linear, separable, *_) = structure_at(objective, tally, anywhere[0])
     return when(separable, by_projection, when(~separable, by_value, (tally, anywhere)))
+
+
+def _by_known_projection(
+    objective: Objective, tally: Tally, shifts: Array, size: int, reach: Array | float
+) -> tuple[Tally, Array]:
+    at = linear_parameters(objective)
+    u = design.led_by(~np.isin(np.arange(objective.n), at), design.lattices(shifts, size))
+    points = design.place(objective.box, u, reach).reshape(-1, objective.n)
+    is_robust = objective.model.parts.squares.f_scale is not None  # the plain sum would heed the outliers
+    if len(at) or not is_robust:
+        tally, (points, values) = projected_along(objective, tally, points, at)
+    if is_robust:
+        points = winners(points, values, len(points) // JUDGED_ONE_IN)[0] if len(at) else points
+        tally, values = objective.values(tally, points)
+    return tally, winners(points, values, len(shifts))[0]
 
 
 def winners(points: Array, values: Array, designs: int) -> tuple[Array, Array]:

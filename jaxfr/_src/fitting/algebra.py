@@ -1,0 +1,29 @@
+"""The decompositions behind error bars, from the library that an engine has."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from jaxfr._src.engine.objective import Objective
+from jaxfr._src.fitting import rotations
+from jaxfr._src.portable.arrays import Array, namespace, solve
+
+
+class Algebra(NamedTuple):
+    singular: Callable[[Array], tuple[Array, Array]]  # the values, and the right vectors as rows
+    eigh: Callable[[Array], tuple[Array, Array]]
+    solve: Callable[[Array, Array], Array]
+
+
+def _singular(matrix: Array) -> tuple[Array, Array]:
+    xp, n = namespace(matrix), matrix.shape[1]
+    # R is masked by hand, since mode="r" fails for a batch on Explicit mesh axes in JAX 0.10.
+    packed, _ = xp.linalg.qr(matrix, mode="raw")
+    return xp.linalg.svd(packed.T[:n] * xp.tri(n, dtype=packed.dtype).T)[1:]
+
+
+_LAPACK = Algebra(_singular, lambda matrix: namespace(matrix).linalg.eigh(matrix), solve)
+_PLAIN = Algebra(rotations.singular, rotations.eigh, rotations.solve)
+
+
+def algebra_for(objective: Objective) -> Algebra:
+    return _PLAIN if objective.serial else _LAPACK
