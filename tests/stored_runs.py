@@ -1,13 +1,15 @@
 """The runs whose checkpoints are in data/, for each version of the solvers' states."""
 
+from pathlib import Path
+
 import jax.numpy as jnp
 import numpy as np
 
 import jaxfr
 
 MULTISTART = jaxfr.Multistart()
-T = np.linspace(0, 20, 30) ** 1.1
-Y = np.sin(3.3 * T + 1) + 0.5 * np.cos(40 * T**2)
+# A checkpoint knows its data bit by bit, and NumPy's powers differ between CPUs.
+T, Y = np.load(Path(__file__).parent / "data" / "state-scanned-points.npy")
 
 
 def _ripples(x):

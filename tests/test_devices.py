@@ -30,7 +30,8 @@ def test_two_processes_with_a_checkpoint(tmp_path):
 @pytest.mark.parametrize("solver", SOLVERS, ids=name_of)
 def test_it_lowers_for_cuda_and_tpu_batched_and_differentiated(solver):
     def solve(centre):
-        return jaxfr.minimize(ripples, jnp.full(3, -4, jnp.float32), 4, args=(centre,), solver=solver).x.sum()
+        lower = jnp.full(3, -4, jnp.float32)
+        return jaxfr.minimize(ripples, lower, 4, args=(centre,), solver=solver, engine="xla").x.sum()
 
     program = jax.jit(jax.vmap(jax.grad(solve)))
     code = jax.export.export(program, platforms=["cuda", "tpu"])(np.zeros(17, np.float32)).mlir_module()

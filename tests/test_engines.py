@@ -1,6 +1,7 @@
 """The host engine and the xla engine run one algorithm."""
 
 import dataclasses
+import types
 
 import jax
 import jax.numpy as jnp
@@ -141,7 +142,7 @@ def test_the_host_is_refused_with_the_reason():
         solve(solver=QUICK)
     with pytest.raises(ValueError, match="with a mesh"):
         solve(mesh=jax.make_mesh((1,), ("x",)))
-    with pytest.raises(ValueError, match="engine must be one of auto, host, xla"):
+    with pytest.raises(ValueError, match="engine must be one of auto, host, kernel, xla"):
         solve(engine="numpy")
 
 
@@ -150,11 +151,18 @@ def test_widths_follow_the_device_in_use(monkeypatch):
         return jaxfr.Memetic().evals(jaxfr.Objective.of(jnp.sum, np.zeros(n), 1), None)
 
     assert lanes(5) == 8
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(jax, "local_devices", lambda backend: [types.SimpleNamespace(platform="gpu")])
     assert (lanes(5), lanes(100_000)) == (256, 10)
     assert not device.on_accelerator([jax.device_put(1.0, jax.devices("cpu")[0])])
     with jax.default_device(jax.devices("cpu")[0]):
         assert lanes(5) == 8
+
+
+def test_a_small_plain_call_stays_on_the_host_beside_an_accelerator(monkeypatch):
+    usual = fit()
+    monkeypatch.setattr(call, "on_accelerator", lambda *_: True)
+    assert_same(beside := fit(), usual)
+    assert not beside.x.committed
 
 
 @pytest.mark.parametrize("solve", [rugged, design, fit])

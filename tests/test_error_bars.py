@@ -64,7 +64,7 @@ def fitted(name):
 def test_errors_and_intervals_are_minuits(name):
     (nll, lower, upper), fit = LIKELIHOODS[name], fitted(name)
     total = jax.jit(lambda x: nll(x).sum() - fit.fun)  # Minuit's differences coarsen with the value
-    minuit = Minuit(total, np.array(fit.x))
+    minuit = Minuit(total, np.array(fit.x + fit.stderr / 3))  # from the minimum itself, its steps are poor
     minuit.errordef, minuit.strategy, minuit.tol = 0.5, 2, 1e-4
     np.testing.assert_allclose(fit.stderr, minuit.migrad().hesse().errors, rtol=0.01)
     minuit.limits = list(zip(lower, upper, strict=True))  # only now, since they distort its Hessian

@@ -108,7 +108,7 @@ def _solve(options: argparse.Namespace) -> int:
     print(_as_json(result, RESULT_FIELDS) if options.json else result)
     if save_plot:
         save_plot(result)
-    return 0 if np.isfinite(result.fun) else 1
+    return 0 if math.isfinite(result.fun) else 1
 
 
 def _prove(options: argparse.Namespace) -> int:

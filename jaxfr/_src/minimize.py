@@ -26,6 +26,7 @@ from jaxfr._src.problem.constraint import as_constraints, check_limits, with_con
 from jaxfr._src.problem.precision import rounded, users_precision
 from jaxfr._src.run.checkpoint import is_in_float32
 from jaxfr._src.run.eager import closed, opened
+from jaxfr._src.run.engines import stays_on_cpu
 from jaxfr._src.run.epilogue import Epilogue
 from jaxfr._src.run.loop import MOST_EVALS, Inputs, Loop
 from jaxfr._src.run.slices import Watch
@@ -89,8 +90,8 @@ def minimize(
       max_seconds: stop after this long, not counting compilation.
       checkpoint: a file to save to as the run goes, and to resume from if it exists.
       engine: "host" runs the search in NumPy and compiles only `fun`, so that the answer comes at once.
-        "xla" compiles the whole run, which takes seconds and repays many calls. "auto" is the host for
-        a plain call on a CPU, until the run has grown long.
+        "kernel" compiles each member of a batch into one function, and "xla" the whole run, which takes
+        longer and can run anything. "auto" picks the quickest that can be had.
 
     `progress`, `callback`, `max_seconds` and `checkpoint` need a call that is not being traced.
 
@@ -153,7 +154,17 @@ def minimize_with(
         inputs = Inputs(box, data, rates, key, max_evals, _target(target, layout.dtype), cause)
         loop = Loop(model, solver_static, chunk_size, mesh, on_accelerator(data, mesh), epilogue)
         watch = dataclasses.replace(watch, callback=given.callback and tell)
-        result = solve_over(samples, loop, inputs, watch, given.engine)
+        plain = not (mesh or is_staged() or is_traced(inputs))
+        if loop.wide and plain and stays_on_cpu(given.engine, model, solver):
+            with jax.default_device(cpu := jax.local_devices(backend="cpu")[0]):
+                on_cpu = (
+                    dataclasses.replace(loop, wide=False),
+                    inputs._replace(data=jax.device_put(data, cpu)),
+                )
+                result = jax.device_get(solve_over(samples, *on_cpu, watch, given.engine))
+            result = jax.device_put(result)
+        else:
+            result = solve_over(samples, loop, inputs, watch, given.engine)
         return _returned(then(with_held(layout, result)), widened, device)
 
 

@@ -50,6 +50,7 @@ class Traits:
     portable = False  # whether it is written over `objective.xp`, so that the host can run it in NumPy
     local = False  # whether it only descends from the guess
     tries_starts = False  # whether it evaluates all of `objective.guesses`, so that the loop need not
+    maps_rows = False  # whether its step is all in `Objective.map`, which a kernel may then run
     version = 1  # of its private state
     # The earlier versions whose fields still mean the same; any that they lack take their first values. From
     # a checkpoint of another version, the search begins again at its best point.

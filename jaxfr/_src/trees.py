@@ -43,6 +43,15 @@ def is_key(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
+def merged(leaf: Any, outer: bool, inner: bool, sizes: tuple[int, int]) -> Any:
+    """One leading axis for the members of two vmaps, if the leaf has the axis of either."""
+    if not (outer or inner):
+        return leaf
+    shape = leaf.shape[outer + inner :]
+    leaf = leaf.reshape(sizes[0] if outer else 1, sizes[1] if inner else 1, *shape)
+    return jnp.broadcast_to(leaf, (*sizes, *shape)).reshape(sizes[0] * sizes[1], *shape)
+
+
 class ByIdentity:
     """Lets an unhashable object be part of a cache key."""
 

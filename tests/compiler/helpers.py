@@ -22,7 +22,7 @@ def by_xla(function, *arrays, batched=True):
 
 
 def assert_as_xla(function, *arrays, batched=True, roundings=64, floor=1.0):
-    """Floats agree to so many roundings of their size or of the `floor`, with NaN and ±inf in the same places."""
+    """Floats agree to so many roundings of their size or of the `floor`, as NaN and ±inf do."""
     ours, theirs = (run(function, *arrays, batched=batched) for run in (compiled, by_xla))
     for (path, a), b in zip(jax.tree.leaves_with_path(ours), jax.tree.leaves(theirs), strict=True):
         name = jax.tree_util.keystr(path)

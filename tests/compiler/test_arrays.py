@@ -1,4 +1,4 @@
-"""Each rule for whole arrays against XLA: on short axes, which are written out, and on long ones, which loop."""
+"""Each rule for arrays against XLA: on short axes, which are written out, and on long ones, which loop."""
 
 import jax
 import jax.numpy as jnp

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxfr._src.compiler.graph import INDEX, Graph, Node
-from jaxfr._src.compiler.pairs import Pair, each
+from jaxfr._src.compiler.graph import COSTS, INDEX, Graph, Node
+from jaxfr._src.compiler.pairs import Pair, each, parts
 
 FEW = 16  # elements of a short axis: the parameters of a fit that the registers and the first cache hold
 DEEPEST = 48  # arrays whose elements are worked out within each other, which Python's stack must hold
@@ -110,14 +110,21 @@ class Array:
 
         def element(index: Index) -> Value:
             loose = [axis for axis, place in enumerate(index) if type(place) is not int]
-            if (count := math.prod(sizes := picked(self.shape, loose))) <= FEW:
+            if is_known := math.prod(picked(self.shape, loose)) <= FEW:
+                loose = [axis for axis, size in enumerate(self.shape) if size > FEW]
+            if (count := math.prod(sizes := picked(self.shape, loose))) <= FEW or (
+                is_known and count > FEW**2
+            ):
                 return self[index]
             counter, at = self.graph.counter_within(count), flat(picked(index, loose), sizes)
+            terms = self[replaced(index, loose, unflat(counter, sizes))]
+            if is_known and parts(terms)[0].cost < COSTS["call"]:  # constants and short sums stay in sight
+                return self[index]
             return each(
                 lambda term: (
                     self.graph.over("fill", term, counter).load(at) if term.free & counter.free else term
                 ),
-                self[replaced(index, loose, unflat(counter, sizes))],
+                terms,
             )
 
         return self if self.cheap else self.type.of(element, cheap=True)

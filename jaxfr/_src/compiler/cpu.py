@@ -7,7 +7,16 @@ import llvmlite.binding as llvm
 
 from jaxfr._src.compiler.graph import INDEX
 from jaxfr._src.compiler.routine import Kernel
-from jaxfr._src.compiler.writing import OFFSET, Module, Term, Writer
+from jaxfr._src.compiler.writing import OFFSET, Module, Writer
+
+PLATFORM = "cpu"
+BREADTH = 2  # with more, the registers spill. A vector in memory needs a power of two
+FEWEST_TURNS = 4  # of such vectors in a batch, so that the idle lanes of the last cost little
+RUN = """
+define internal i1 @run(%Frame %frame, ptr %kernel, ptr %buffers, i64 %count) {
+  call void %kernel(ptr %buffers, i64 %count)
+  ret i1 true
+}"""
 
 # The next members that are wanted, from `%first` on, with the last repeated if there are too few. It
 # returns where to go on looking, or −1 if there was none.
@@ -60,19 +69,11 @@ def lanes_for(width: int) -> int:
 
 
 def source(kernel: Kernel, lanes: int) -> tuple[str, int]:
-    """The text of `kernel(buffers, count)`, and the bytes of memory that it needs.
-
-    Its first buffer has a flag for each member, which says whether to run it, and its last is that memory.
-    """
+    """The text of `kernel(buffers, count)`, and the bytes that it needs in its last buffer."""
     writer = Writer(module := Module(lanes), kernel.varying)
-    buffers = [*kernel.inputs, *kernel.outputs]
-    for number, name in enumerate(["%wanted", *(f"%buffer{k}" for k in range(len(buffers))), "%memory"]):
-        writer.lines.append(
-            f"{name} = load ptr, ptr " + writer.emit(f"getelementptr ptr, ptr %buffers, i32 {number}")
-        )
-    for number, node in enumerate(buffers):
-        own = node.op == "output" or node in kernel.varying
-        writer.terms[node] = Term(f"%buffer{number}", node.dtype, row=node.size * own)
+    writer.take_buffers(kernel)
+    last = writer.emit(f"getelementptr ptr, ptr %buffers, i32 {1 + len(kernel.inputs) + len(kernel.outputs)}")
+    writer.lines.append(f"%memory = load ptr, ptr {last}")
     writer.lines.append(f"%chosen = alloca {module.type(OFFSET, True)}")
     writer.write(kernel.once)
     writer.lines += [
@@ -108,9 +109,32 @@ def object_code(text: str) -> bytes:
     return target.emit_object(optimised(text, target))
 
 
+def breadth_for(members: int, width: int) -> int:
+    """Vectors that are taken at once, so that a core need not wait for each step of a long polynomial."""
+    return BREADTH if members >= FEWEST_TURNS * BREADTH * lanes_for(width) else 1
+
+
+def compiled(kernel: Kernel, width: int, breadth: int) -> tuple[bytes, int, int]:
+    """Its machine code, for floats that are mostly of so many bytes; its memory; and a member's threads."""
+    text, memory = source(kernel, breadth * lanes_for(width))
+    return object_code(text), memory, 1
+
+
+def loaded_kernel(code: bytes, handler: Any) -> tuple[Any, int]:
+    """What keeps it loaded, and its address."""
+    engine = loaded(code)
+    return engine, engine.get_function_address("kernel")
+
+
 def loaded(code: bytes) -> Any:
-    """An engine that holds the code for as long as it lives."""
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly("", llvm.create_context()), machine())
+    """An engine that holds the code for as long as it lives.
+
+    llvmlite's own memory manager keeps code and constants together. LLVM's may put them out of each other's
+    reach in a large process, and then aborts.
+    """
+    engine = llvm.create_mcjit_compiler(
+        llvm.parse_assembly("", llvm.create_context()), machine(), use_lmm=True
+    )
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
     return engine

@@ -62,6 +62,8 @@ class Node:
     """
 
     __slots__ = ("args", "cost", "dtype", "free", "graph", "op", "order", "size", "value")
+    free: int
+    cost: int
 
     def __init__(
         self, graph: "Graph", op: str, dtype: np.dtype, args: tuple["Node", ...] = (), value: Any = None

@@ -129,7 +129,7 @@ def _advance(slots: list[Slot], before: Array, after: Array, test: Node) -> None
 def _loop(
     firsts: State, body: Callable[[State], State], test: Callable[[State], Node], bit: int, others: int = 0
 ) -> State:
-    """`test` gives whether to go on, or the loop's counter. `others` are its bits beside that of its slots."""
+    """`test` gives whether to go on, or the loop's counter. `others` are its bits beside its slots'."""
     graph, slots = firsts[0].graph, [_slots(first, bit) for first in firsts]
     befores = [_in_cells(first.type, cells) for first, cells in zip(firsts, slots, strict=True)]
     every = [slot for cells in slots for slot in cells]
@@ -204,8 +204,8 @@ def scan(
         return [*carry, *(out.full(0) for out in stacks)]
     if unrolled:
         rows: list[Any] = [None] * count
-        for at in range(count)[:: -1 if reverse else 1]:
-            carry, rows[at] = body(at, carry)
+        for k in range(count)[:: -1 if reverse else 1]:
+            carry, rows[k] = body(k, carry)
         return [*carry, *(stack(out, *(r[k] for r in rows), axis=axis) for k, out in enumerate(stacks))]
     firsts = [*carry, *(out.full(0) for out in stacks)]
     graph = firsts[0].graph

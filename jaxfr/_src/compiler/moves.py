@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from jaxfr._src.compiler.arrays import (
+    FEW,
     Array,
     Index,
     Type,
@@ -90,11 +91,16 @@ def _tile(out: Type, a: Array, *, reps: Sequence[int]) -> Array:
     )
 
 
+def _is_one_row(out: Type, cut: Sequence[int], starts: Index) -> bool:
+    """Whether the data pick one long row, which is then sooner computed again than all are kept."""
+    return math.prod(out.shape) > FEW and all(out.shape[k] == 1 and type(starts[k]) is not int for k in cut)
+
+
 def sliced(out: Type, a: Array, starts: Index, strides: Sequence[int] | None = None) -> Array:
-    steps = strides or [1] * len(starts)
+    steps, cut = strides or [1] * len(starts), [k for k, size in enumerate(out.shape) if size != a.shape[k]]
     return view(
         out,
-        a.kept_along(axis for axis, size in enumerate(out.shape) if size != a.shape[axis]),
+        a if _is_one_row(out, cut, starts) else a.kept_along(cut),
         lambda index: tuple(known(k * step + at) for k, step, at in zip(index, steps, starts, strict=True)),
     )
 
@@ -138,12 +144,14 @@ def _concatenate(out: Type, *arrays: Array, dimension: int) -> Array:
             if type(place) is not int or start <= place < start + a.shape[dimension]:
                 inner = replaced(index, [dimension], [clamped(place - start, a.shape[dimension] - 1)])
                 part = a.kept_along([dimension])[inner]
-                found = (
-                    part if found is None else where([place >= start], lambda p=part: p, lambda f=found: f)
-                )
+                found = part if found is None else _either(place >= start, part, found)
         return found
 
     return out.of(element)
+
+
+def _either(test: Any, yes: Value, no: Value) -> Value:
+    return where([test], lambda: yes, lambda: no)
 
 
 def pad(out: Type, a: Array, padding: Array, *, padding_config: Sequence[Sequence[int]]) -> Array:

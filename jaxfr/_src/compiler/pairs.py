@@ -51,7 +51,7 @@ def parts(value: Any) -> tuple[Node, ...]:
 
 
 def each(function: Callable[..., Node], *values: Any) -> Any:
-    """Apply a function of nodes to values that are all nodes, or to each part of values that are all pairs."""
+    """Apply a function to values that are all nodes, or to each part of values that are all pairs."""
     if type(values[0]) is not Pair:
         return function(*values)
     return Pair(function(*(z.real for z in values)), function(*(z.imag for z in values)))

@@ -11,7 +11,7 @@ import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
 
 from jaxfr._src import jaxprs
-from jaxfr._src.compiler import indexing, loops, moves, scalars, sums
+from jaxfr._src.compiler import indexing, loops, moves, scalars, sorts, sums
 from jaxfr._src.compiler.arrays import FEW, Array, Index, Type, clamped, real_type
 from jaxfr._src.compiler.graph import Graph, Node
 from jaxfr._src.compiler.loops import State
@@ -19,7 +19,7 @@ from jaxfr._src.jaxprs import Unreadable
 
 UNROLLED = 512  # equations, in all the turns of a short scan, up to which it is written out
 MOST_ELEMENTS = 2**30  # of one array, so that every place in it is an int32
-_FLOATS = tuple(map(np.dtype, (np.float32, np.float64, np.complex64, np.complex128)))
+_FLOATS = np.float32, np.float64, np.complex64, np.complex128
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1), inline=False)
@@ -63,14 +63,15 @@ def read(graph: Graph, jaxpr: Any, inputs: Sequence[Array]) -> State:
 
 def _apply(graph: Graph, equation: Any, operands: State) -> Any:
     name = equation.primitive.name
-    if name == "jit" and equation.params["name"] == coordinate_tangents.__name__ and not operands:
+    if name == "jit" and equation.params["name"] == "coordinate_tangents" and not operands:
         return _tangents(type_of(graph, equation.outvars[0].aval))
     if (inner := jaxprs.called(equation)) is not None:
         return read(graph, inner, operands)
     if equation.effects and name not in _CONTROL:
         raise Unreadable(f"there is no rule for {name}, which runs code that JAX cannot see")
     kind = operands[0].dtype.kind if operands else "f"
-    if (rule := _RULES.get(name) or scalars.RULES[kind].get(name)) is None and name != "scan":
+    rule: Any = _RULES.get(name) or scalars.RULES[kind].get(name)
+    if rule is None and name != "scan":
         raise Unreadable(
             f"there is no rule for {name}" + f" on {operands[0].dtype if operands else ''}" * (kind != "f")
         )
@@ -157,6 +158,7 @@ _RULES: dict[str, Any] = {
     **moves.RULES,
     **indexing.RULES,
     **sums.RULES,
+    **sorts.RULES,
     "while": _while,
     "cond": _cond,
     "platform_index": _platform,

@@ -125,7 +125,8 @@ class Scheduler:
 
     def _pending(self, roots: Iterable[Node]) -> list[Node]:
         """What has yet to be computed for the roots, each after its parts."""
-        order, seen, stack = [], set(), [(None, iter(roots))]
+        order: list[Any] = []
+        seen, stack = set(), [(None, iter(roots))]
         while stack:
             for part in stack[-1][1]:
                 if part not in seen and part not in self._done:
@@ -134,7 +135,7 @@ class Scheduler:
                     break
             else:
                 order.append(stack.pop()[0])
-        return order[:-1]  # type: ignore[return-value]
+        return order[:-1]
 
     def _waits_for(self, node: Node) -> int:
         """The bits of the loops that it needs and that are not open; or −1 for the loop over the members."""

@@ -1,4 +1,4 @@
-"""The rules of the primitives that combine many elements: reductions, products, running sums and sorts."""
+"""The rules of the primitives that combine many elements: reductions, products, and running sums."""
 
 import functools
 import math
@@ -20,12 +20,10 @@ from jaxfr._src.compiler.arrays import (
     replaced,
     total,
 )
-from jaxfr._src.compiler.graph import BOOL, INDEX, Node
+from jaxfr._src.compiler.graph import BOOL, Node
 from jaxfr._src.compiler.moves import pad, row
-from jaxfr._src.compiler.scalars import converted, total_order
+from jaxfr._src.compiler.scalars import converted
 from jaxfr._src.jaxprs import Unreadable
-
-LONGEST_SORT = 4096  # it compares all pairs, which beyond this would take longer than a fit
 
 
 def neutral(how: str, dtype: np.dtype) -> Any:
@@ -36,7 +34,7 @@ def neutral(how: str, dtype: np.dtype) -> Any:
     return {"mul": 1, "and": -1, "min": 1}.get(how, 0)
 
 
-def _over(out: Type, how: str, shape: tuple[int, ...], term: Callable[[Index, Index], Value]) -> Array:
+def combining(out: Type, how: str, shape: tuple[int, ...], term: Callable[[Index, Index], Value]) -> Array:
     """Each element combines `term(its index, an index of the shape)`."""
     if (out.dtype.kind, how) in (("b", "add"), ("b", "mul")) or (out.dtype.kind == "c" and how != "add"):
         raise Unreadable(f"there is no rule for combining {out.dtype} by {how}")
@@ -47,7 +45,7 @@ def _over(out: Type, how: str, shape: tuple[int, ...], term: Callable[[Index, In
 
 def _reducing(how: str) -> Callable[..., Array]:
     def rule(out: Type, a: Array, *, axes: Sequence[int]) -> Array:
-        return _over(out, how, picked(a.shape, axes), lambda index, at: a[inserted(index, axes, at)])
+        return combining(out, how, picked(a.shape, axes), lambda index, at: a[inserted(index, axes, at)])
 
     return rule
 
@@ -62,7 +60,7 @@ def _finding(how: str) -> Callable[..., Array]:
             x = a[inserted(index, axes, at)]
             return (x.eq(extreme[index]) | x.ne(x)).select(out.graph.index(at[0]), size - 1).cast(out.dtype)
 
-        return _over(out, "min", (size,), place)
+        return combining(out, "min", (size,), place)
 
     return rule
 
@@ -82,7 +80,7 @@ def _dot(out: Type, a: Array, b: Array, *, dimension_numbers: Any) -> Array:
             b[inserted(index[cut:], (*right, *rights), both)], out.dtype
         )
 
-    return _over(out, "add", picked(a.shape, left), product)
+    return combining(out, "add", picked(a.shape, left), product)
 
 
 def _convolve(
@@ -128,7 +126,7 @@ def _convolve(
         )
         return converted(x, out.dtype) * converted(w, out.dtype)
 
-    return _over(out, "add", picked(weights.shape, theirs[1:]), product)
+    return combining(out, "add", picked(weights.shape, theirs[1:]), product)
 
 
 def _running(how: str) -> Callable[..., Array]:
@@ -147,40 +145,6 @@ def _running(how: str) -> Callable[..., Array]:
     return rule
 
 
-def _sort(outs: list[Type], *arrays: Array, dimension: int, is_stable: bool, num_keys: int) -> list[Array]:
-    """An element's rank is the number of those that come before it."""
-    size, counts = arrays[0].shape[dimension], outs[0]._replace(dtype=INDEX)
-    if size > LONGEST_SORT or any(a.dtype.kind == "c" for a in arrays[:num_keys]):
-        raise Unreadable(f"there is no rule for a sort of complex numbers, or of more than {LONGEST_SORT}")
-    keys = [a.type.of(lambda index, a=a: _sort_key(a[index])).kept for a in arrays[:num_keys]]  # type: ignore[misc]
-
-    def precedes(index: Index, at: Index) -> Node:
-        other = replaced(index, [dimension], at)
-        found = counts.graph.index(at[0]) < index[dimension]
-        for key in keys[::-1]:
-            found = key[other].eq(key[index]).select(found, key[other] < key[index])
-        return found.cast(INDEX)
-
-    ranks = _over(counts, "add", (size,), precedes).kept
-    order = _over(
-        counts,
-        "add",
-        (size,),
-        lambda index, at: (
-            ranks[replaced(index, [dimension], at)].eq(index[dimension]).select(counts.graph.index(at[0]), 0)
-        ),
-    )
-    return [
-        a.type.of(lambda index, a=a: a.kept[replaced(index, [dimension], [known(order[index])])])  # type: ignore[misc]
-        for a in arrays
-    ]
-
-
-def _sort_key(x: Node) -> Node:
-    """The two zeros are equal, and every NaN is last."""
-    return total_order(x.ne(x).select(math.nan, x.eq(0).select(0, x)) if x.dtype.kind == "f" else x)
-
-
 _OPERATIONS = {"sum": "add", "prod": "mul", "min": "min", "max": "max"}
 RULES: dict[str, Callable[..., Any]] = {
     **{f"reduce_{name}": _reducing(how) for name, how in _OPERATIONS.items()},
@@ -190,5 +154,4 @@ RULES: dict[str, Callable[..., Any]] = {
     "argmax": _finding("max"),
     "dot_general": _dot,
     "conv_general_dilated": _convolve,
-    "sort": _sort,
 }

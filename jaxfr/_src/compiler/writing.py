@@ -17,6 +17,7 @@ from jaxfr._src.compiler.schedule import Alias, Counted, Flow, Repeated, Schedul
 from jaxfr._src.compiler.sums import neutral
 
 OFFSET = np.dtype(np.int64)  # in a buffer, which may have more than 2³¹ elements
+_SELDOM = '!prof !{!"branch_weights", i32 1, i32 1000}'
 
 
 class Term(NamedTuple):
@@ -39,7 +40,7 @@ class Module:
         return f"<{self.lanes} x {scalar_type(dtype)}>" if wide else scalar_type(dtype)
 
     def table(self, data: bytes) -> str:
-        name = f"@table{list(self.definitions).index(data) if data in self.definitions else len(self.definitions)}"
+        name = f"@table{[*self.definitions, data].index(data)}"
         self.definitions[data] = f"{name} = private constant {text(data)}, align 8"
         return name
 
@@ -105,7 +106,8 @@ class Writer:
         self.lines, self.label = ["entry:"], "entry"
         self.members = Term("%members", OFFSET, module.lanes > 1)
         self.memory_bytes = 0  # at %memory
-        self._numbers, self._active, self._depth = itertools.count(), None, 0  # type: ignore[var-annotated]
+        self._numbers, self._depth = itertools.count(), 0
+        self._active: Term | None = None  # the lanes that still run
 
     def emit(self, instruction: str) -> str:
         self.lines.append(f"%v{(number := next(self._numbers))} = {instruction}")
@@ -114,6 +116,18 @@ class Writer:
     def begin(self, label: str) -> None:
         self.lines.append(f"{label}:")
         self.label = label
+
+    def take_buffers(self, kernel: Any) -> None:
+        """From the addresses at %buffers. The first has a flag for each member: whether it is `%wanted`."""
+        for number, node in enumerate([None, *kernel.inputs, *kernel.outputs]):
+            name, place = (
+                f"%buffer{number}" if node else "%wanted",
+                self.emit(f"getelementptr ptr, ptr %buffers, i32 {number}"),
+            )
+            self.lines.append(f"{name} = load ptr, ptr {place}")
+            if node is not None:
+                is_own = node.op == "output" or node in kernel.varying
+                self.terms[node] = Term(name, node.dtype, row=node.size * is_own)
 
     def typed(self, term: Term) -> str:
         return f"{self.module.type(term.dtype, term.wide)} {term.name}"
@@ -199,9 +213,7 @@ class Writer:
     def _call_if(self, name: str, wanted: Term, *args: Term) -> Term:
         """The result is zero if no lane wants it."""
         number, before, outer = next(self._numbers), self.label, dict(self.terms)
-        self.lines.append(
-            f'br i1 {self._any(wanted)}, label %rare{number}, label %end{number}, !prof !{{!"branch_weights", i32 1, i32 1000}}'
-        )
+        self.lines.append(f"br i1 {self._any(wanted)}, label %rare{number}, label %end{number}, {_SELDOM}")
         self.begin(f"rare{number}")
         found = self._call(name, list(args))
         self.lines.append(f"br label %end{number}")
@@ -259,15 +271,14 @@ class Writer:
         if offsets is None:
             self.lines.append(f"store {given}, ptr {address}, align {dtype.itemsize}")
         else:
-            self.lines.append(
-                f"call void {self.module.scatter(dtype)}(ptr {address}, {self.typed(offsets)}, {given}) noinline"
-            )
+            scatter = self.module.scatter(dtype)
+            self.lines.append(f"call void {scatter}(ptr {address}, {self.typed(offsets)}, {given}) noinline")
         return value
 
     def _loop(
         self, firsts: dict[Node, Term], head: Callable[[], str], body: Callable[[], list[Term]]
     ) -> None:
-        """`head` gives whether to go on, and `body` what follows the `firsts`, which are the loop's variables."""
+        """`head` gives whether to go on, and `body` what follows the `firsts` as the loop's variables."""
         number, starts = (
             next(self._numbers),
             [self.widened(t, node in self.varying) for node, t in firsts.items()],
@@ -300,22 +311,31 @@ class Writer:
         )
 
     def _counted(self, step: Counted) -> None:
-        folds = [node for node in step.results if node.op == "fold"]
-        fills = [node for node in step.results if node.op == "fill"]
-        self.terms.update((fill, self._allocate(fill)) for fill in fills)
-
         def body() -> list[Term]:
-            self._depth += 1
-            self.write(step.steps)
-            self._depth -= 1
-            for fill in fills:
-                self._store(self.terms[fill], self.terms[step.counter], self.terms[fill.args[0]])
-            return [self.apply(fold.value, self.terms[fold], self.terms[fold.args[0]]) for fold in folds]
+            self._inside(step.steps)
+            return self._ended({n: self.terms[n.args[0]] for n in step.results}, self.terms[step.counter])
 
-        firsts = {
+        self._counting(step.counter, self._begun(step), body)
+
+    def _begun(self, step: Counted) -> dict[Node, Term]:
+        """Give a loop's fills their memory, and return the first values of its folds."""
+        self.terms.update((node, self._allocate(node)) for node in step.results if node.op == "fill")
+        folds = [node for node in step.results if node.op == "fold"]
+        return {
             fold: Term(constant(neutral(fold.value, fold.dtype), fold.dtype), fold.dtype) for fold in folds
         }
-        self._counting(step.counter, firsts, body)
+
+    def _inside(self, steps: list[Any]) -> None:
+        self._depth += 1
+        self.write(steps)
+        self._depth -= 1
+
+    def _ended(self, terms: dict[Node, Term], turn: Term) -> list[Term]:
+        """Store a turn's terms in the fills, and return the next values of the folds."""
+        for node, term in terms.items():
+            if node.op == "fill":
+                self._store(self.terms[node], turn, term)
+        return [self.apply(n.value, self.terms[n], term) for n, term in terms.items() if n.op == "fold"]
 
     def _repeated(self, step: Repeated) -> None:
         (test,), slots, outer = step.loop.args, [slot for slot in step.slots if not slot.size], self._active

@@ -9,14 +9,18 @@ from jax.sharding import Mesh
 from jaxfr._src.trees import PyTree
 
 
-def on_accelerator(data: PyTree, mesh: Mesh | None = None) -> bool:
+def device_for(data: PyTree, mesh: Mesh | None = None) -> Any:
     """As JAX decides it: by the mesh, by data that is committed to a device, and else by the default."""
     if mesh is not None:
-        return mesh.devices.flat[0].platform != "cpu"
+        return mesh.local_devices[0]
     for array in _committed(data):
-        return next(iter(array.devices())).platform != "cpu"
+        return next(iter(array.sharding.addressable_devices))
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return (jax.default_backend() if chosen is None else getattr(chosen, "platform", chosen)) != "cpu"
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+def on_accelerator(data: PyTree, mesh: Mesh | None = None) -> bool:
+    return device_for(data, mesh).platform != "cpu"
 
 
 def device_of(data: PyTree) -> Any:

@@ -1,5 +1,6 @@
 """How much memory a function takes at one point, so that many points can be evaluated in chunks."""
 
+import math
 from typing import Any
 
 from jax.extend.core import Literal, jaxprs_in_params
@@ -14,3 +15,19 @@ def footprint(jaxpr: Any, variables: list[Any] | None = None) -> int:
             inner = map(footprint, jaxprs_in_params(equation.params))
             largest = max(largest, *inner, *(getattr(var.aval, "size", 1) for var in equation.outvars), 1)
     return largest
+
+
+def products(jaxpr: Any, longer_than: int) -> int:
+    """The multiplications in its largest product of a matrix whose rows are longer than so many."""
+
+    def count(equation: Any) -> int:
+        if equation.primitive.name != "dot_general" or (size := equation.outvars[0].aval.size) == 1:
+            return max(
+                (products(inner, longer_than) for inner in jaxprs_in_params(equation.params)), default=0
+            )
+        terms = math.prod(
+            equation.invars[0].aval.shape[k] for k in equation.params["dimension_numbers"][0][0]
+        )
+        return size * terms * (terms > longer_than)
+
+    return max(map(count, jaxpr.eqns), default=0)

@@ -15,6 +15,7 @@ from jaxfr._src.engine.device import on_accelerator
 from jaxfr._src.engine.host_batch import HostBatch
 from jaxfr._src.engine.jacobians import finite_slopes
 from jaxfr._src.engine.model import Data, Model, make_model
+from jaxfr._src.engine.rows import Vmap, by_xla
 from jaxfr._src.engine.spread import Block, in_chunks, on_devices
 from jaxfr._src.engine.tally import Tally
 from jaxfr._src.portable import lockstep
@@ -64,6 +65,7 @@ class Objective:
     budget: int | None = _static(default=None)  # max_evals, if it is given and known here
     block: int = _static(default=1)  # the points whose derivatives the host engine takes in one call
     serial: bool = _static(default=False)  # whether a kernel runs it, one point at a time
+    _vmap: Vmap = _static(default=by_xla)  # what runs the rows of `map`
     _batch: HostBatch | None = _static(default=None)  # if the host runs one; `data` is then only an example
 
     @staticmethod
@@ -232,10 +234,10 @@ class Objective:
         `width` is the most points that one row evaluates at once. Rows are chunked, and spread
         over the mesh with one exchange at the end.
         """
-        inner = dataclasses.replace(self, _axes=(), devices=1)
+        inner = dataclasses.replace(self, _axes=(), devices=1, _vmap=by_xla)
 
         def block(tally: Tally, rows: PyTree) -> tuple[Tally, PyTree]:
-            parts, outputs = jax.vmap(lambda row: work(inner, tally.uncounted(), row))(rows)
+            parts, outputs = self._vmap(lambda row: work(inner, tally.uncounted(), row), rows)
             return tally.merge(parts), outputs
 
         return self._run(block, tally, rows, width)

@@ -1,5 +1,7 @@
 """Small matrices in plain JAX, for the kernel, which has no LAPACK. The names are those of `linalg`."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +19,7 @@ def eigh(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     ring = [*range(1, half), *range(2 * half - 1, half - 1, -1)]
     seats = [dict(zip(ring, np.roll(ring, 1), strict=True)).get(k, 0) for k in range(2 * half)]
 
-    def turn(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def turn(state: tuple[Any, ...]) -> tuple[Any, ...]:
         count, a, axes = state
         off, gap = diagonal(a[:half, half:]), diagonal(a[half:, half:]) - diagonal(a[:half, :half])
         tangent = jnp.where(off == 0, 0, 2 * off / (gap + jnp.copysign(jnp.hypot(gap, 2 * off), gap)))
@@ -33,7 +35,7 @@ def eigh(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
         a = jnp.where(np.tri(2 * half, dtype=bool), a, a.T)
         return count + 1, a[np.ix_(seats, seats)], rotated(axes)[np.array(seats)]
 
-    def goes_on(state: tuple[jax.Array, ...]) -> jax.Array:
+    def goes_on(state: tuple[Any, ...]) -> jax.Array:
         """It ends after a whole sweep, when each row is back in its seat."""
         count, a, _ = state
         sizes = abs(diagonal(a)) + eps**2 * abs(diagonal(a)).max()
@@ -53,13 +55,13 @@ def singular(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     """
     eps = np.finfo(matrix.dtype).eps
 
-    def refined(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def refined(state: tuple[Any, ...]) -> tuple[Any, ...]:
         count, _, axes = state
         along = matmul(axes, matrix.T)
         squares, turned = eigh(gram(along, along))
         return count + 1, squares, matmul(turned.T, axes)
 
-    def goes_on(state: tuple[jax.Array, ...]) -> jax.Array:
+    def goes_on(state: tuple[Any, ...]) -> jax.Array:
         count, squares, _ = state
         return (count == 0) | ((count == 1) & (squares.min() < eps**0.5 * squares.max()))
 

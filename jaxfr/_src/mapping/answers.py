@@ -10,7 +10,7 @@ from jaxfr._src.mapping.leaves import Leaf, Rows, as_bytes
 from jaxfr._src.mapping.program import Blockwise
 from jaxfr._src.trees import PyTree
 
-DEBUG_CHECKS = {"jax_debug_nans": np.isnan, "jax_debug_infs": np.isinf}
+DEBUG_CHECKS: dict[str, np.ufunc] = {"jax_debug_nans": np.isnan, "jax_debug_infs": np.isinf}
 
 
 class Answers:

@@ -60,5 +60,8 @@ def local_devices(mesh: Mesh | None) -> list[Any]:
 
 
 def thread_count(devices: Sequence[Any]) -> int:
-    """How many calls of the program to keep going. XLA runs the loops of one call on one core."""
-    return -(-usable_cores() // len(devices)) if devices[0].platform == "cpu" else 1
+    """How many calls of the program to keep going. XLA runs the loops of one call on one core.
+
+    An accelerator gets two, so that one block's transfers overlap with another's work.
+    """
+    return -(-usable_cores() // len(devices)) if devices[0].platform == "cpu" else 2

@@ -11,6 +11,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxfr._src.calling.fingerprint import fingerprint
+from jaxfr._src.calling.reuse import abstract
 from jaxfr._src.mapping.batch import NOT_TRACEABLE, Batch
 from jaxfr._src.mapping.leaves import Leaf, Rows, untyped
 from jaxfr._src.problem.blocks import in_a_block
@@ -90,7 +91,7 @@ class Program(Blockwise):
             return jax.core.eval_jaxpr(jaxpr, closed_over, *shared, *rows), -ballast
 
         self._x64 = self.widened or has_float64()
-        types = [var.aval.dtype for var in jaxpr.constvars]
+        types = [abstract(var.aval).dtype for var in jaxpr.constvars]
         consts = [
             np.asarray(c, t) if isinstance(c, np.ndarray) else c
             for c, t in zip(traced.consts, types, strict=True)
@@ -144,7 +145,7 @@ def outside_any_mesh() -> contextlib.AbstractContextManager[Any]:
 
 def _spread(block: Callable[..., Any], devices: tuple[Any, ...]) -> tuple[Callable[..., Any], Any, Any]:
     """The function of a block for each device, and the shardings of its shared and batched inputs."""
-    if jax.device_count() == 1:
+    if list(devices) == jax.devices()[:1] and jax.device_count() == 1:
         return block, None, None
     # Even on one device of several: shard_map tells `minimize` that its batch will not be split further.
     mesh, whole, split = Mesh(np.array(devices), (_AXIS,)), PartitionSpec(), PartitionSpec(_AXIS)

@@ -59,7 +59,7 @@ class Memetic(Settings):
     direction: str = "quasi-newton"
     tolerance: float = traced(0.0)
     keep: int = 8
-    version, resumes = 2, (1,)
+    version, resumes = 3, (1, 2)
 
     @property
     def portable(self) -> bool:

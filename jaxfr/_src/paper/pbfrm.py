@@ -39,6 +39,7 @@ class PBFRM(Settings):
     line_search: GeneticLineSearch = traced(GeneticLineSearch())
     beta: Beta = fletcher_reeves
     stop: Stopping = traced(Stopping())
+    maps_rows = True
 
     def __init__(
         self,

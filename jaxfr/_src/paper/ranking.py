@@ -1,4 +1,4 @@
-"""Putting a population in order. At these sizes, comparing all pairs is ten times faster than a sort."""
+"""Putting a population in order. At its sizes, comparing all pairs is ten times as fast as XLA's sort."""
 
 from collections.abc import Callable
 
@@ -19,9 +19,16 @@ def ranks(values: jax.Array) -> jax.Array:
 
 def with_rank(values: jax.Array, wanted: jax.Array) -> jax.Array:
     """The index of the value that has each `wanted` rank."""
-    if len(values) > _FEW:
+
+    def by_sort() -> jax.Array:
         return jnp.argsort(values).astype(jnp.int32)[wanted]
-    return _sum_over(ranks(values), lambda i, rank: jnp.where(rank == wanted, i, 0))
+
+    def by_pairs() -> jax.Array:
+        return _sum_over(ranks(values), lambda i, rank: jnp.where(rank == wanted, i, 0))
+
+    if len(values) > _FEW:
+        return by_sort()
+    return jax.lax.platform_dependent(cpu=by_pairs, cuda=by_pairs, default=by_sort)  # a kernel sorts quickly
 
 
 def _sum_over(items: jax.Array, term: Callable[[jax.Array, jax.Array], jax.Array]) -> jax.Array:

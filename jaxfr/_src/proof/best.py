@@ -85,7 +85,11 @@ class Best:
 
 
 def value_of(result: Result) -> float:
-    return np.inf if result.status == Status.INFEASIBLE or not np.isfinite(result.fun) else float(result.fun)
+    return (
+        np.inf
+        if result.status == Status.INFEASIBLE or not np.isfinite(float(result.fun))
+        else float(result.fun)
+    )
 
 
 def _to_its_edge(c: Constraint) -> Constraint:

@@ -155,7 +155,7 @@ def _verdict(prover: Prover, constrained: bool) -> tuple[bool, str]:
         cause = "more boxes were open than memory allows, or rounding is larger than the tolerance"
     else:
         cause = "max_seconds ran out. Allow more, or give a smaller box or a larger tolerance"
-    if not np.isfinite([prover.lower, prover.upper]).all():
+    if not np.isfinite(np.stack([prover.lower, prover.upper])).all():
         cause += ". An infinite bound can seldom be closed, so give a finite one"
     found = "" if best.value < np.inf else " No feasible point with a finite value was found."
     return False, f"Not proved: {cause}.{found}"

@@ -81,7 +81,9 @@ def _interp_by_name(x: Any, knots: Any, values: Any, **ends: Any) -> jax.Array:
 
 def _is_rising_table(_: Any, knots: Any, values: Any, *__: Any) -> bool:
     """Whether it is fixed and finite, too."""
-    if not all(isinstance(a, np.ndarray | jax.Array) and np.isfinite(a).all() for a in (knots, values)):
+    if not all(
+        isinstance(a, np.ndarray | jax.Array) and np.isfinite(np.asarray(a)).all() for a in (knots, values)
+    ):
         return False
     return knots.size > 1 and bool(np.diff(np.asarray(knots, float)).min() > SHORTEST_STEP)
 

@@ -5,6 +5,7 @@ the members that still run, so an easy one does not pay for a hard one. All are 
 so what they draw from a shared key, and whatever follows from that alone, is computed once a block.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
@@ -17,7 +18,7 @@ from jax.sharding import PartitionSpec
 from jaxfr._src.portable.arrays import select, stored, take
 from jaxfr._src.run.loop import MOST_EVALS, Call, Ending, Inputs, Loop, Run
 from jaxfr._src.solver import trait
-from jaxfr._src.trees import PyTree
+from jaxfr._src.trees import PyTree, merged
 
 # The most members in a block, and the most bytes of their states. A CPU's block stays in its cache.
 CPU_BLOCK, CPU_BYTES = 16, 2**20
@@ -28,7 +29,7 @@ BLOCK_LANES = 4
 WIDE_BLOCK, WIDE_BYTES = 4096, 2**28
 
 
-Many = Callable[[Inputs, Inputs, int, bool], PyTree]  # of which leaves are batched, inputs, size and `whole`
+Many = Callable[[Inputs, Inputs, int], PyTree]  # of which leaves are batched, the inputs, and their size
 
 
 def batchable(one: Callable[[Inputs], PyTree], many: Many) -> Callable[[Inputs], PyTree]:
@@ -51,13 +52,13 @@ def _solve_batch(many: Many, batched: Inputs, size: int) -> Callable[[Inputs], P
         specs = jax.tree.map(lambda flag, leaf: jax.typeof(leaf).sharding if flag else None, batched, inputs)
         split = [sharding for sharding in jax.tree.leaves(specs) if sharding.spec[0] is not None]
         if not split:
-            return many(batched, inputs, size, _may_be_sharded())
+            return many(batched, inputs, size)
         mesh, along = split[0].mesh, PartitionSpec(split[0].spec[0])
         specs = jax.tree.map(lambda flag: along if flag else PartitionSpec(), batched)
         rows = jax.NamedSharding(mesh, along)
         inputs = jax.tree.map(lambda flag, leaf: jax.reshard(leaf, rows) if flag else leaf, batched, inputs)
         on_each = jax.shard_map(
-            lambda inputs: many(batched, inputs, rows.shard_shape((size,))[0], False),
+            lambda inputs: many(batched, inputs, rows.shard_shape((size,))[0]),
             mesh=mesh,
             in_specs=(specs,),
             out_specs=along,
@@ -67,17 +68,9 @@ def _solve_batch(many: Many, batched: Inputs, size: int) -> Callable[[Inputs], P
 
     @solve.def_vmap
     def over_batch(outer: int, again: Any, inputs: Inputs) -> tuple[PyTree, PyTree]:
-        def flat(inner: bool, again: bool, leaf: Any) -> Any:
-            if not (inner or again):
-                return leaf
-            leaf = leaf if again else leaf[None]
-            leaf = leaf if inner else leaf[:, None]
-            return jnp.broadcast_to(leaf, (outer, size, *leaf.shape[2:])).reshape(
-                outer * size, *leaf.shape[2:]
-            )
-
+        flat = jax.tree.map(lambda *each: merged(*each, (outer, size)), inputs, again[0], batched)
         either = jax.tree.map(lambda a, b: a or b, batched, again[0])
-        outputs = _solve_batch(many, either, outer * size)(jax.tree.map(flat, batched, again[0], inputs))
+        outputs = _solve_batch(many, either, outer * size)(flat)
         outputs = jax.tree.map(lambda leaf: leaf.reshape(outer, size, *leaf.shape[1:]), outputs)
         return outputs, jax.tree.map(lambda _: True, outputs)
 
@@ -100,6 +93,8 @@ def rows_of(batched: PyTree, tree: PyTree, at: Any) -> PyTree:
 def in_blocks(loop: Loop, batched: Inputs, inputs: Inputs, whole: bool) -> Ending:
     """A batch's search under XLA. If it may be split over devices, it is taken `whole`."""
     axes = axes_of(batched)
+    if whole and not loop.insists:
+        loop = dataclasses.replace(loop, maps_in_kernel=False)
     runs = jax.vmap(loop.bound(Call.start), (axes,))(inputs)
     size = len(runs.nit)
     width = size if whole or loop.mesh else _block_width(loop, inputs, runs)
@@ -149,6 +144,9 @@ def _block_width(loop: Loop, inputs: Inputs, runs: Run) -> int:
     return math.ceil(size / blocks) if size else 0  # so that the last block is not nearly empty
 
 
-def _may_be_sharded() -> bool:
+def may_be_split(loop: Loop) -> bool:
     """Auto axes do not show in types, and the compiler can split a batch over them only if it is whole."""
-    return jax.device_count() > 1 and not jax.sharding.get_abstract_mesh().manual_axes
+    return (
+        jax.device_count(None if loop.wide else "cpu") > 1
+        and not jax.sharding.get_abstract_mesh().manual_axes
+    )

@@ -27,7 +27,7 @@ MOST_ON_HOST = 2048  # members handed on: more repay XLA's compiling, and its us
 
 
 def repays_a_kernel(loop: Loop, members: int) -> bool:
-    return members >= FEWEST_MEMBERS and suits_a_kernel(loop, members)
+    return members >= FEWEST_MEMBERS and not loop.wide and suits_a_kernel(loop, members)
 
 
 def on_every_core(loop: Loop, batch: Opened) -> Solved:

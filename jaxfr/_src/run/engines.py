@@ -7,7 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxfr._src.compiler.arrays import FEW
+from jaxfr._src.engine.footprint import products
 from jaxfr._src.engine.host_batch import HostBatch
+from jaxfr._src.engine.model import Model
 from jaxfr._src.implicit.active import Active
 from jaxfr._src.io.result import Result
 from jaxfr._src.portable import members
@@ -28,7 +31,8 @@ ENGINES = ("auto", "host", "kernel", "xla")
 HANDOVER, HALVED_AT = 1500, 1000
 MOST_COORDINATES = 2**17  # in all the members of a batch, beyond which compiling repays itself
 GROUP_COORDINATES = 2**13  # and in those that the host runs at once, whose arrays then stay in the cache
-KERNEL_UP_TO = 16  # coordinates: with more, a descent's matrices no longer fit the registers and first cache
+ELEMENTS, MOST_LANES = 1024, 16  # of a model's largest array for each member, up to a vector of members
+BESIDE_ACCELERATOR = 2**20  # numbers in a Jacobian, which a CPU works through in about a millisecond
 AMPLE = 2**17  # evaluations: in a smaller budget, an opening could take the share of the scans or of breeding
 SURELY_FITS = 2**20  # numbers in a first step, below which the host does not trace the state to weigh it
 
@@ -52,27 +56,50 @@ def runs_on_host(engine: str, loop: Loop, solver: Solver, members: int | None) -
 
 def with_kernel(engine: str, loop: Loop, inputs: Inputs, solver: Solver, watched: list[str]) -> Loop:
     """The loop, with what a kernel would run for it if nothing is known to stand in the way."""
-    objective, model = loop.sizing(inputs), loop.model
-    stand_in = trait(solver, "in_kernel")(objective)
+    objective, model, insists = loop.sizing(inputs), loop.model, engine == "kernel"
+    stand_in, by_rows = trait(solver, "in_kernel")(objective), trait(solver, "maps_rows")
     obstacles = {
-        "with a small max_evals, or with a solver other than Memetic, Multistart and Local": stand_in is None,
+        "with a small max_evals, or with a solver other than Memetic, Multistart, Local and PBFRM": (
+            stand_in is None and not by_rows
+        ),
         "with constraints": model.constrained,
         "with a stochastic function": model.stochastic,
         "with a function that calls back into Python": model.differences or model.on_host,
-        "on a GPU or TPU": loop.wide,
         "with a mesh": loop.mesh is not None,
-        f"with {' or '.join(watched)}": watched,
+        f"with {' or '.join(watched)}": watched and not by_rows,
     }
     obstacle = next((words for words, applies in obstacles.items() if applies), None)
-    if engine == "kernel" and obstacle:
+    if insists and obstacle:
         raise ValueError(f"engine='kernel' cannot be used {obstacle}. Leave engine as 'auto'.")
-    ample = not is_traced(inputs.max_evals) and inputs.max_evals >= AMPLE and inputs.box.integer is None
-    suits = objective.n <= KERNEL_UP_TO and (stand_in is solver or ample)
-    if engine == "kernel" or (engine == "auto" and suits and not obstacle):
+    if not insists and (engine != "auto" or obstacle or loop.wide):  # it has never been run on a GPU
+        return loop
+    if by_rows:
         return dataclasses.replace(
-            loop, in_kernel=partition(stand_in, is_rate)[1], insists=engine == "kernel"
+            loop, maps_in_kernel=insists or is_small(model, MOST_LANES), insists=insists
         )
+    ample = not is_traced(inputs.max_evals) and inputs.max_evals >= AMPLE and inputs.box.integer is None
+    if insists or (objective.n <= FEW and (stand_in is solver or ample)):
+        return dataclasses.replace(loop, in_kernel=partition(stand_in, is_rate)[1], insists=insists)
     return loop
+
+
+def is_small(model: Model, members: int) -> bool:
+    """Whether a kernel, whose vectors run across members, beats XLA, whose vectors run along the data."""
+    is_short = model.footprint <= ELEMENTS * min(members, MOST_LANES)
+    return is_short and products(model.jaxpr.jaxpr, FEW) <= ELEMENTS
+
+
+def stays_on_cpu(engine: str, model: Model, solver: Solver) -> bool:
+    """Whether a plain call beside an accelerator is small enough for the CPU to have answered first."""
+    has_cpu = "cpu" in (jax.config.jax_platforms or "cpu")  # type: ignore[attr-defined]
+    fits = model.footprint * model.layout.size <= BESIDE_ACCELERATOR
+    return (
+        engine == "auto"
+        and has_cpu
+        and fits
+        and trait(solver, "portable")
+        and not getattr(solver, "lanes", 0)
+    )
 
 
 def solve_batch(loop: Loop, batch: Opened) -> Solved:

@@ -40,7 +40,7 @@ def advance_or_explain(
 
 def _note_progress(error: BaseException, result: Result | None) -> None:
     """Add the best point of `result`, and the cure, to an error that `fun` raised."""
-    if result is None or not np.isfinite(result.fun):
+    if result is None or not np.isfinite(float(result.fun)):
         error.add_note(f"jaxfr: fun raised before a step had ended with a finite value. {_CURE}")
     else:
         with np.printoptions(floatmode="unique"):

@@ -16,6 +16,7 @@ import numpy as np
 from jaxfr._src.calling.reuse import abstract
 from jaxfr._src.compiler.batch import Function
 from jaxfr._src.engine.model import CACHED_FUNCTIONS
+from jaxfr._src.engine.rows import REFUSAL
 from jaxfr._src.io.result import History, Result
 from jaxfr._src.jaxprs import Unreadable
 from jaxfr._src.run.batch import axes_of
@@ -101,7 +102,7 @@ def kernel_for(loop: Loop, batched: Inputs, inputs: Inputs) -> Kernel | None:
     leaves, structure = jax.tree.flatten(jax.tree.map(one_member, batched, inputs))
     found = _kernel(loop, structure, tuple(leaves), jax.sharding.get_abstract_mesh())
     if isinstance(found, str) and loop.insists:
-        raise ValueError(f"engine='kernel' cannot compile this search: {found}. Leave engine as 'auto'.")
+        raise ValueError(REFUSAL.format(found))
     return None if isinstance(found, str) else found
 
 

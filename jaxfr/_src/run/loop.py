@@ -13,6 +13,7 @@ from jaxfr._src.engine.host_batch import HostBatch
 from jaxfr._src.engine.keys import folded, noise_key, typed_key
 from jaxfr._src.engine.model import Data, Model
 from jaxfr._src.engine.objective import Objective
+from jaxfr._src.engine.rows import Vmap, by_either, by_kernel, by_xla
 from jaxfr._src.engine.tally import Tally
 from jaxfr._src.io.result import History, Minima, Result
 from jaxfr._src.portable.arrays import Array, finite_or, possibly, when, while_loop
@@ -84,6 +85,7 @@ class Loop:
     epilogue: Epilogue = Epilogue()
     finds_periods: bool = False
     in_kernel: Hashable = None  # what a kernel runs in the place of `solver_static`, if one may
+    maps_in_kernel: bool = False  # or whether one may run the rows of `Objective.map`
     insists: bool = False  # whether one must
     serial: bool = False  # whether this is that kernel's loop
     batch: HostBatch | None = None  # while the host runs one, whose inputs are then `Members`
@@ -92,6 +94,10 @@ class Loop:
     def hands_on(self) -> bool:
         """Whether a kernel only opens the search."""
         return self.in_kernel not in (None, self.solver_static)
+
+    @property
+    def _vmap(self) -> Vmap:
+        return by_xla if not self.maps_in_kernel else by_kernel if self.insists else by_either
 
     def reserve(self, objective: Objective) -> int:
         """What the budget must hold beyond a solver's next step: a new draw, a probe, and the run's end."""
@@ -122,7 +128,7 @@ class Loop:
         axes, devices = (tuple(self.mesh.axis_names), self.mesh.size) if self.mesh else ((), 1)
         call = inputs.box.closed(), inputs.data, self.noise(inputs, draw), inputs.target
         objective = Objective(*call, self.model, self.chunk_size, axes, devices, self.wide, _batch=self.batch)
-        objective = dataclasses.replace(objective, serial=self.serial)
+        objective = dataclasses.replace(objective, serial=self.serial, _vmap=self._vmap)
         if inputs.box.xp is np:
             budget = None if inputs.max_evals == MOST_EVALS else int(inputs.max_evals)
             objective = dataclasses.replace(objective, plain=True, budget=budget)

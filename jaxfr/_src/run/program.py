@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxfr._src.engine.device import device_for
 from jaxfr._src.engine.model import CACHED_FUNCTIONS
 from jaxfr._src.io.result import Result
 from jaxfr._src.run.finish import finish
@@ -32,14 +33,17 @@ class Program:
     def check_memory(self, inputs: Inputs) -> None:
         """Refuse a state too large for the device, before anything is compiled or allocated."""
         if not self._state_fits:
-            _refuse_beyond_memory(2 * _bytes(jax.eval_shape(self.start, inputs)))
+            refuse_beyond_memory(
+                2 * _bytes(jax.eval_shape(self.start, inputs)), device_for(inputs, self.loop.mesh)
+            )
             self._state_fits = True
 
     def stage(self, inputs: Inputs, run: Run) -> Advance:
         """The compiled `advance(run, until)`. It refuses a step too large for memory."""
         if not self._step_fits:
             usage = self._advance.lower(inputs, run, np.int32(0)).compile().memory_analysis()
-            _refuse_beyond_memory(0 if usage is None else usage.temp_size_in_bytes)
+            needed = 0 if usage is None else usage.temp_size_in_bytes
+            refuse_beyond_memory(needed, device_for(inputs, self.loop.mesh))
             self._step_fits = True
         return lambda run, until: self._advance(inputs, run, np.int32(min(until, MOST_EVALS)))
 
@@ -58,18 +62,18 @@ program_for = functools.lru_cache(CACHED_FUNCTIONS)(Program)
 MEMORY_ADVICE = "Pass chunk_size to evaluate fewer points at once, or use a smaller population."
 
 
-def _refuse_beyond_memory(needed: int) -> None:
-    available = _memory()
+def refuse_beyond_memory(needed: int, device: Any, advice: str = MEMORY_ADVICE) -> None:
+    available = _memory(device)
     if needed > available:
         raise ValueError(
             f"This run needs {needed / 1e9:.3g} GB of memory, and the device has {available / 1e9:.3g} GB. "
-            + MEMORY_ADVICE
+            + advice
         )
 
 
-def _memory() -> float:
+def _memory(device: Any) -> float:
     """The device's memory in bytes, or inf where it cannot be told."""
-    stats = jax.local_devices()[0].memory_stats()
+    stats = device.memory_stats()
     if stats and "bytes_limit" in stats:
         return stats["bytes_limit"]
     limits = [math.inf]

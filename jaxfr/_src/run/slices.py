@@ -81,8 +81,8 @@ def run_in_slices(engine: Host | Program, inputs: Inputs, watch: Watch, check: C
 
 
 def _stopped(result: Result, reason: int) -> Result:
-    if not np.isfinite(result.history.fun[-1]):
-        reason = Status.INFEASIBLE if np.isfinite(result.fun) else Status.NO_FINITE_VALUE
+    if not np.isfinite(float(result.history.fun[-1])):
+        reason = Status.INFEASIBLE if np.isfinite(float(result.fun)) else Status.NO_FINITE_VALUE
     return dataclasses.replace(result, status=namespace(result.status).full_like(result.status, reason))
 
 

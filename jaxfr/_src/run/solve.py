@@ -53,7 +53,7 @@ def solve(loop: Loop, inputs: Inputs, watch: Watch, engine: str) -> Result:
     in_kernel = seen is not None and repays_a_kernel(loop, seen.members)
     announce(lambda members: Sighted(on_host or in_kernel, _has_kernel(loop, inputs, members), loop.hands_on))
 
-    if not traced and not loop.insists:
+    if not traced and not (loop.insists and loop.in_kernel):
         return in_jax(_solve_one(loop, inputs, watch, engine, on_host)[0])
     if not on_host and not in_kernel:
         if loop.in_kernel is None or loop.hands_on:

@@ -12,15 +12,13 @@ from jaxfr._src.engine.model import CACHED_FUNCTIONS
 from jaxfr._src.io.result import Result
 from jaxfr._src.portable.arrays import take
 from jaxfr._src.problem.causes import Cause
-from jaxfr._src.run.batch import all_shared, axes_of, batchable, in_blocks, rows_of
+from jaxfr._src.run.batch import all_shared, axes_of, batchable, in_blocks, may_be_split, rows_of
+from jaxfr._src.run.engines import is_small
 from jaxfr._src.run.finish import Solved, with_derivatives
 from jaxfr._src.run.kernel import kernel_for
 from jaxfr._src.run.loop import Call, Inputs, Loop, Spent
 from jaxfr._src.search.opening import OPEN
 
-# A kernel's vectors run across members, and XLA's along the data. So a kernel suits a model whose largest
-# array has at most this many elements for each member, up to a vector of members.
-ELEMENTS, MOST_LANES = 1024, 16
 HANDED_ON = 256  # members at once: several of XLA's blocks, so that those stay full
 
 
@@ -36,8 +34,7 @@ def traced_solve(loop: Loop) -> Callable[[Inputs], Result]:
 
 
 def suits_a_kernel(loop: Loop, members: int) -> bool:
-    is_small = loop.model.footprint <= ELEMENTS * min(members, MOST_LANES)
-    return loop.insists or (loop.in_kernel is not None and is_small)
+    return loop.in_kernel is not None and (loop.insists or is_small(loop.model, members))
 
 
 def by_xla(loop: Loop, batched: Inputs, inputs: Inputs, whole: bool = False) -> Solved:
@@ -58,8 +55,9 @@ def _one(loop: Loop, inputs: Inputs) -> Solved:
     return Solved.of(loop, inputs, loop.bound(Call.solve)(inputs))
 
 
-def _many(loop: Loop, batched: Inputs, inputs: Inputs, size: int, whole: bool) -> Solved:
-    """A batch that has to stay `whole` may be split over devices by XLA, which cannot see into a kernel."""
+def _many(loop: Loop, batched: Inputs, inputs: Inputs, size: int, split: bool = True) -> Solved:
+    """XLA cannot see into a kernel, and so could not `split` its batch over devices."""
+    whole = split and may_be_split(loop)
     wanted = suits_a_kernel(loop, size) and (loop.insists or not whole)
     if (kernel := kernel_for(loop, batched, inputs) if wanted else None) is None:
         return by_xla(loop, batched, inputs, whole)

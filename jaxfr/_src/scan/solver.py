@@ -70,7 +70,7 @@ class Scanning(Settings):
     direction: str = "quasi-newton"
     keep: int = 8
     members: int = 64  # the rows of the result's population, which holds its minima
-    portable, name, version, resumes = True, "Memetic", 2, (1,)
+    portable, name, version, resumes = True, "Memetic", 3, (1, 2)
 
     def width(self, objective: Objective) -> int:
         return self.lanes

@@ -47,7 +47,7 @@ class Local(Settings):
     """
 
     max_iter: int = 10_000
-    local, version, resumes = True, 2, (1,)
+    local, version, resumes = True, 3, (1, 2)
     _ticks = TICKS
 
     @property

@@ -44,7 +44,7 @@ class Multistart(Settings):
     """
 
     patience: float = traced(1.0)
-    version, resumes = 2, (1,)
+    version, resumes = 3, (1, 2)
     direction, tolerance, keep = "quasi-newton", 0.0, KEEP
     screened_first = LANES  # starts, which is all that an easy problem takes
 

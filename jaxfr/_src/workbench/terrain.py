@@ -108,7 +108,7 @@ def _members(step: Result | PyTree) -> np.ndarray:
     """A population as (m, n). Empty places are NaN, and so are not drawn."""
     if not isinstance(step, Result):
         return as_rows(step)
-    return np.where(np.isfinite(step.population_fun)[:, None], as_rows(step.population), np.nan)
+    return np.where(np.isfinite(np.asarray(step.population_fun))[:, None], as_rows(step.population), np.nan)
 
 
 def line_search(
