@@ -14,7 +14,7 @@ from jaxfr._src.solver import Status
 
 NEAR_ZERO = {"float64": 0.01, "float32": 1.0}  # a smaller |f| counts as this, for rounding hides the rest
 MARGIN = 0.999  # of the gap, so that the bound is within the tolerance however that is rounded
-POLISHED = 0.01  # of a tolerance that the user gave a constraint: a polish may use all but this share
+POLISHED = 0.01, 1e-5  # of a tolerance that the user gave a constraint: polishes may use all but these shares
 
 
 class Tolerance(NamedTuple):
@@ -42,7 +42,8 @@ class Best:
     ) -> None:
         self.result, self._minimize, self._layout, self._tolerance = result, minimize, layout, tolerance
         self._cut_short = bool(result.status == Status.MAX_EVALS)
-        self._constraints = [_to_its_edge(c) for c in constraints]
+        shares = POLISHED[: 1 + any(c.tolerance is not None for c in constraints)]
+        self._constraints = [[_to_its_edge(c, share) for c in constraints] for share in shares]
 
     @property
     def dtype(self) -> np.dtype:
@@ -69,16 +70,19 @@ class Best:
         """Descend from x. Returns whether that led lower."""
         layout, largest = self._layout, np.finfo(self._layout.dtype).max
         start = layout.with_held(layout.unflatten(np.clip(x, -largest, largest).astype(layout.dtype)))
-        return self._offer(x0=start, solver=Local(), max_seconds=seconds)
+        lower = self._offer(self._constraints[0], x0=start, solver=Local(), max_seconds=seconds)
+        for closer in self._constraints[1:]:
+            lower |= self._offer(closer, x0=self.result.x, solver=Local(), max_seconds=seconds)
+        return lower
 
     def search_fully(self, seconds: float) -> None:
         """If the first search was cut short, make up for it, once."""
         if self._cut_short and seconds:
             self._cut_short = False
-            self._offer(x0=self.result.x, max_seconds=seconds)
+            self._offer(self._constraints[0], x0=self.result.x, max_seconds=seconds)
 
-    def _offer(self, **options: Any) -> bool:
-        found = self._minimize(constraints=self._constraints, **options)
+    def _offer(self, constraints: list[Constraint], **options: Any) -> bool:
+        found = self._minimize(constraints=constraints, **options)
         if lower := value_of(found) < self.value:
             self.result = found
         return lower
@@ -92,11 +96,9 @@ def value_of(result: Result) -> float:
     )
 
 
-def _to_its_edge(c: Constraint) -> Constraint:
+def _to_its_edge(c: Constraint, share: float) -> Constraint:
     """The bound covers all that a tolerance allows, so the best point must be free to use it too."""
     if c.tolerance is None:
         return c
-    most = (1 - POLISHED) * c.tolerance
-    return dataclasses.replace(
-        c, lower=c.lower - most, upper=c.upper + most, tolerance=POLISHED * c.tolerance
-    )
+    most = (1 - share) * c.tolerance
+    return dataclasses.replace(c, lower=c.lower - most, upper=c.upper + most, tolerance=share * c.tolerance)

@@ -3,6 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable, Sequence
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,8 @@ import numpy as np
 from jax.extend.core import Literal
 
 from jaxfr._src import jaxprs
-from jaxfr._src.proof import arrays, indexing, scalars
+from jaxfr._src.calling.traced import nested
+from jaxfr._src.proof import arrays, computed, functions, indexing, scalars
 from jaxfr._src.proof.arrays import Nodes, each
 from jaxfr._src.proof.definitions import DEFINITIONS, Definition
 from jaxfr._src.proof.graph import Graph
@@ -38,11 +40,26 @@ class Varying(NamedTuple):
     """An array that depends on x."""
 
     nodes: Nodes
+    computed: Nodes | None = None  # which also hold what JAX computes, if that may be something else
+
+
+def decides(jaxpr: Any) -> bool:
+    """Whether the rounding of a float could change its value by a whole step."""
+    return any(map(_decides, nested(jaxprs.opened(jaxpr)[0].eqns)))
+
+
+def _decides(equation: Any) -> bool:
+    kinds = [getattr(var.aval.dtype, "kind", "") for var in (*equation.invars[:1], *equation.outvars[:1])]
+    name = equation.primitive.name
+    return kinds[:1] == ["f"] and (name in computed.DECIDING or kinds[-1] in "biu")
 
 
 class Reader:
-    def __init__(self, graph: Graph) -> None:
-        self.graph = graph
+    """With `rounds`, it follows what JAX computes as well, for the operations that decide."""
+
+    def __init__(self, graph: Graph, rounds: bool = False) -> None:
+        self.graph, self._rounds = graph, rounds
+        self._masks = {graph.zero}  # the floats that were flags
         self.loops: dict[str, Callable[..., Any]] = {"while": self._while, "cond": self._cond}
 
     def nodes(self, value: Any) -> Nodes:
@@ -50,6 +67,16 @@ class Reader:
             return value.nodes
         check_size(np.size(value))
         return each(self.graph.constant, np.asarray(value))
+
+    def computed(self, value: Any) -> Nodes:
+        return (
+            value.computed if isinstance(value, Varying) and value.computed is not None else self.nodes(value)
+        )
+
+    def _both(self, function: Callable[..., Any], values: Sequence[Any]) -> Varying:
+        """The function of the exact values, and of those that JAX computes."""
+        ways = (self.nodes, self.computed)[: 1 + self._rounds]
+        return Varying(*(np.asarray(function(*map(way, values))) for way in ways))
 
     def call(self, jaxpr: Any, inputs: Sequence[Any]) -> list[Any]:
         jaxpr, consts = jaxprs.opened(jaxpr)
@@ -69,7 +96,13 @@ class Reader:
         primitive, name, params = equation.primitive, equation.primitive.name, equation.params
         varies = any(isinstance(value, Varying) for value in inputs)
         if name == "jit" and varies and (definition := _definition(equation, inputs)):
-            return [Varying(definition.apply(self.graph, *map(self.nodes, inputs)))]
+            found = self._both(functools.partial(definition.apply, self.graph), inputs)
+            if self._rounds:
+                rule = computed.stored(equation.outvars[0].aval.dtype, computed.ROUNDINGS)
+                found = found._replace(
+                    computed=each(functools.partial(self.graph.apply, rule), found.computed)
+                )
+            return [found]
         if name == "device_put":
             return inputs
         if (inner := jaxprs.called(equation)) is not None:
@@ -90,11 +123,58 @@ class Reader:
             if not _is_real(var.aval.dtype):
                 raise Unprovable(f"there is no rule for {name} on {var.aval.dtype}")
             check_size(var.aval.size)
-        outputs = self._varying(equation, [self.nodes(value) for value in inputs])
+        is_decided = self._rounds and _decides(equation)
+        outputs = self._varying(equation, list(map(self.computed if is_decided else self.nodes, inputs)))
         outputs = [np.asarray(nodes) for nodes in (outputs if isinstance(outputs, list) else [outputs])]
         if [nodes.shape for nodes in outputs] != [var.aval.shape for var in equation.outvars]:
             raise Unprovable(f"there is no rule for this form of {name}")
-        return [Varying(nodes) for nodes in outputs]
+        if not self._rounds or is_decided:
+            return [Varying(nodes) for nodes in outputs]
+        rounded = self._as_computed(equation, list(map(self.computed, inputs)))
+        return [Varying(*both) for both in zip(outputs, rounded, strict=True)]
+
+    def _as_computed(self, equation: Any, operands: list[Nodes]) -> list[Nodes]:
+        g, name, dtype = self.graph, equation.primitive.name, equation.outvars[0].aval.dtype
+        found = self._varying(equation, operands)
+        outputs = [np.asarray(nodes) for nodes in (found if isinstance(found, list) else [found])]
+        only_moves = name in arrays.MOVES or (name in indexing.INDEXING and name not in computed.SUMMING)
+        if (
+            dtype.kind != "f"
+            or only_moves
+            or name in computed.EXACT
+            or equation.invars[0].aval.dtype.kind == "b"
+        ):
+            return outputs
+        (out,), roundings = outputs, computed.ROUNDINGS * (name not in computed.ROUNDED_ONCE)
+        terms = 1 + max(nodes.size for nodes in operands)
+        if name in computed.SUMMING:
+            sizes = self._varying(
+                equation, [each(lambda a: g.apply(functions.ABS, a), nodes) for nodes in operands]
+            )
+
+            def with_loss(total: int, size: int) -> int:
+                whole = g.nodes[total].whole
+                return g.add(total, g.apply(computed.lost(dtype, terms, whole), size, whole=whole))
+
+            out, roundings = each(with_loss, out, sizes), 0
+        roundings += terms * (name in computed.MULTIPLYING) + 2 * abs(equation.params.get("y", 0))
+
+        def stored(a: int) -> int:
+            whole = g.nodes[a].whole  # products of whole numbers are exact until they grow too large
+            return (
+                a
+                if a in g.exact
+                else g.apply(computed.stored(dtype, roundings * (not whole)), a, whole=whole)
+            )
+
+        return [np.asarray(each(stored, out))]
+
+    def _product(self, a: int, b: int) -> int:
+        g = self.graph
+        for mask, other in ((a, b), (b, a)):
+            if mask in self._masks and not g.nodes[other].finite:
+                return g.select(mask, other, g.apply(computed.MASKED, other))
+        return g.multiply(a, b)
 
     def _varying(self, equation: Any, operands: list[Nodes]) -> Any:
         g, name = self.graph, equation.primitive.name
@@ -112,7 +192,10 @@ class Reader:
 
         if name in arrays.MOVES:
             return bound(arrays.MOVES[name])(*operands)
+        if name == "mul" and dtype.kind == "f":
+            return each(bound(self._product), *operands)
         if name == "convert_element_type":
+            self._masks.update(operands[0].ravel().tolist() if given.kind == "b" else ())
             return each(bound(lambda a: scalars.convert(g, a, dtype)), *operands)
         if name == "select_n":
             return each(bound(lambda *nodes: self._select(given, *nodes)), *operands)
@@ -135,7 +218,9 @@ class Reader:
         scan, rows = jaxprs.Scan(equation), []
         (consts, carry, stacks), carried, order = scan.split(inputs), scan.carried, -1 if scan.reverse else 1
         for i in range(scan.length)[::order]:
-            row = [Varying(a.nodes[i, ...]) if isinstance(a, Varying) else a[i, ...] for a in stacks]
+            row = [
+                self._both(itemgetter((i, ...)), [a]) if isinstance(a, Varying) else a[i, ...] for a in stacks
+            ]
             outputs = self.call(scan.jaxpr, [*consts, *carry, *row])
             carry = outputs[:carried]
             rows.append(outputs[carried:])
@@ -145,7 +230,7 @@ class Reader:
 
     def _stack(self, values: Sequence[Any]) -> Any:
         if any(isinstance(value, Varying) for value in values):
-            return Varying(np.stack([self.nodes(value) for value in values]))
+            return self._both(lambda *rows: np.stack(rows), values)
         return (np if isinstance(values[0], np.ndarray) else jax.numpy).stack(values)
 
     def _while(
@@ -174,7 +259,7 @@ class Reader:
             return self.call(branches[int(np.clip(index, 0, len(branches) - 1))], operands)
         outputs = zip(*(self.call(branch, operands) for branch in branches), strict=True)
         choose = functools.partial(scalars.choose, self.graph)
-        return [Varying(each(choose, index.nodes, *map(self.nodes, cases))) for cases in outputs]
+        return [self._both(functools.partial(each, choose), [index, *cases]) for cases in outputs]
 
 
 def _definition(equation: Any, inputs: list[Any]) -> Definition | None:

@@ -1,6 +1,7 @@
 """The user's problem, traced and read into a graph."""
 
 import contextlib
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -17,13 +18,14 @@ from jaxfr._src.proof.graph import Graph
 from jaxfr._src.proof.intervals import Interval, down, up
 from jaxfr._src.proof.limits import BLOCK_NUMBERS, Clock, Unprovable
 from jaxfr._src.proof.program import Program, take
-from jaxfr._src.proof.reading import Reader, Varying
+from jaxfr._src.proof.reading import Reader, Varying, decides
 from jaxfr._src.proof.relaxation import Relaxation
 from jaxfr._src.trees import is_key
 
 ROUNDINGS = 2  # a limit is widened by this many roundings of each of the constraint's terms,
 LEEWAY = 4e-10  # and by what `minimize` allows in float64, or that share of a constraint smaller than 1
 NEAR = 1e-10  # of a point's coordinates: a box that is just wide enough for its chords to be slopes
+_TRUSTED = ("jax", "jaxlib", "numpy", "contextlib")  # to ask a tracer for its value, and do right without
 UNTRACEABLE = "JAX cannot trace the function. Write it with jax.numpy in place of NumPy, and jnp.where for if"
 
 
@@ -50,7 +52,7 @@ def read(
         raise Unprovable("the function does not return one real number")
     integer = np.zeros(layout.size, bool) if box.integer is None else np.asarray(box.integer)
     graph = Graph(integer.tolist(), clock)
-    reader = Reader(graph)
+    reader = Reader(graph, decides(jaxpr))
     value, *others = map(reader.nodes, reader.call(jaxpr, [Varying(np.arange(layout.size, dtype=np.int32))]))
     outputs, lo, hi = [value.item()], [], []
     for nodes, c in zip(others, constraints, strict=True):
@@ -87,15 +89,44 @@ def _trace(functions: list[Callable[..., Any]], args: Any, layout: Layout) -> An
         return jax.make_jaxpr(outputs)(jax.ShapeDtypeStruct((layout.size,), layout.dtype))
 
     on_device = jax.tree.map(lambda leaf: jax.device_put(leaf) if _is_numbers(leaf) else leaf, arrays)
-    for form in (on_device, (functions, args)):  # x can index the first, and NumPy can take the second
+    # As Python runs it, NumPy and pandas work on the args in their own types. But x can index only JAX's.
+    for form in ((functions, args), on_device):
         with contextlib.suppress(Exception):  # if it has a bug of its own, `minimize` will raise that
-            first, second = once(*form), once(*form)
+            with _noting_tracer_errors() as caught:
+                first = once(*form)
+            second = once(*form)
             break
     else:
         raise Unprovable(UNTRACEABLE)
+    if caught:
+        raise Unprovable(
+            f"an `except` caught a tracer's error, so the trace is another function. {UNTRACEABLE}"
+        )
     if list(_contents(first)) != list(_contents(second)):
         raise Unprovable("the function changes from one call to the next, as noise does")
     return first
+
+
+@contextlib.contextmanager
+def _noting_tracer_errors() -> Iterator[list[BaseException]]:
+    """Those that reach any code but JAX's own, whether or not they are caught there."""
+    errors: list[BaseException] = []
+    before = sys.gettrace()
+
+    def in_frame(frame: Any, event: str, given: Any) -> Any:
+        if event == "exception" and isinstance(given[1], jax.errors.JAXTypeError | jax.errors.JAXIndexError):
+            errors.append(given[1])
+        return in_frame
+
+    def on_call(frame: Any, *_: Any) -> Any:
+        frame.f_trace_lines = False
+        return None if frame.f_globals.get("__name__", "").partition(".")[0] in _TRUSTED else in_frame
+
+    sys.settrace(on_call)
+    try:
+        yield errors
+    finally:
+        sys.settrace(before)
 
 
 def _is_numbers(leaf: Any) -> bool:
