@@ -7,7 +7,8 @@ except ImportError as error:
 
 from jaxfr._src.workbench.curves import convergence, share_solved
 from jaxfr._src.workbench.fit import fit
+from jaxfr._src.workbench.maps import maps
 from jaxfr._src.workbench.profile import profile
 from jaxfr._src.workbench.terrain import landscape, line_search
 
-__all__ = ["convergence", "fit", "landscape", "line_search", "profile", "share_solved"]
+__all__ = ["convergence", "fit", "landscape", "line_search", "maps", "profile", "share_solved"]

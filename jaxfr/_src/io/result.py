@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxfr._src.engine.tally import Tally
 from jaxfr._src.io import remarks, report
+from jaxfr._src.io.columns import columns
 from jaxfr._src.io.members import members
 from jaxfr._src.io.message import message
 from jaxfr._src.portable.arrays import namespace, put
@@ -94,7 +95,7 @@ class Result:
       violation: the most by which x breaks a constraint, in that constraint's units.
       multipliers: an array for each constraint: how fast `fun` falls as its limit is raised.
       cov: a fit's covariance matrix, over the coordinates of x in the order of its leaves.
-      stderr: the roots of its diagonal, like x. Zero if held or on a bound; inf if not determined.
+      stderr: the roots of its diagonal, like x. Zero if held; inf if not determined.
       residuals: those of a least-squares fit, at x.
       dof: its degrees of freedom.
       at_bound: which of a fit's parameters ended on a bound, like x.
@@ -108,10 +109,11 @@ class Result:
       aic, bic: a fit's information criteria, −2·ln L + 2k and −2·ln L + k·ln m. Lower is better.
       rivals: which of a fit's `minima` are about as good as the best, and are not the same curve.
       order: the rows of `cov` in the order of the model's parameters, if that is another.
-      fun_stderr: from a stochastic run, the standard error of `fun`; NaN without `samples`.
+      fun_stderr: from a stochastic run, the standard error of `fun`; NaN for one draw.
       scanned: from a solver that scans, how many complete scans along the parameters have found nothing
         lower since the best minimum was reached.
       remarks: for each row of `cov`, a code for what is known about its error, which `message` puts in words.
+      noisy: true if a NumPy function gave another value when it was called again, so that `fun` is a mean.
     """
 
     x: PyTree
@@ -150,10 +152,18 @@ class Result:
     fun_stderr: jax.Array | None = None
     scanned: jax.Array | None = None
     remarks: jax.Array | None = None
+    noisy: jax.Array | None = None
 
     # With `__len__` or `__iter__` as well, NumPy and pandas would take a Result for a sequence.
     def __getitem__(self, index: Any) -> "Result":
         return members(self, np.shape(self.status), index)
+
+    def columns(self) -> dict[str, np.ndarray]:
+        """For `pandas.DataFrame`: a row for each member of a batch, and a column for each number.
+
+        Each parameter comes with its error and interval. `cov`, `residuals` and the path are left out.
+        """
+        return columns(self)
 
     @property
     def pvalue(self) -> Any:

@@ -72,4 +72,6 @@ class Answers:
                 start += view.nbytes
 
     def tree(self) -> PyTree:
-        return self._program.structure.unflatten(map(Leaf.typed, self._leaves, self._arrays))
+        grid = self._program.batch.grid
+        leaves = map(Leaf.typed, self._leaves, map(grid.spread, self._arrays))
+        return grid.labelled(self._program.structure.unflatten(leaves))

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
+from jaxfr._src.mapping.grid import Grid
 from jaxfr._src.mapping.leaves import Leaf, Rows, as_bytes, untyped
 from jaxfr._src.problem.data import read, with_nan, would_wrap
 from jaxfr._src.trees import PyTree, is_traced, structure_of
@@ -21,25 +22,25 @@ NOT_TRACEABLE = (
 
 
 class Batch:
-    """Pytrees of arrays that share a leading axis, which runs over the members."""
+    """Pytrees of arrays that share the axes which run over the members."""
 
-    def __init__(self, batched: tuple[PyTree, ...]) -> None:
-        if is_traced(batched):
+    def __init__(self, batched: tuple[PyTree, ...], over: Any = 1, where: Any = None) -> None:
+        if is_traced((batched, where)):
             raise TypeError(NOT_TRACEABLE)
         pairs, self.structure = jax.tree.leaves_with_path(batched), structure_of(batched)
         if not pairs:
             raise ValueError("There is nothing to map over. Pass at least one array, with a row a member.")
-        opened = [_open(f"batched{jax.tree_util.keystr(path)}", array) for path, array in pairs]
+        arrays = {f"batched{jax.tree_util.keystr(path)}": array for path, array in pairs}
+        for name, array in arrays.items():
+            _check(name, array)
+        self.grid = Grid(arrays, over, where)
+        opened = [_open(name, array, self.grid) for name, array in arrays.items()]
         self._arrays, self.leaves, stored = map(list, zip(*opened, strict=True))
         # A leaf that JAX rounds to float32 comes again as the words of its float64, for the fits to take.
         self.rounded = [k for k, dtype in enumerate(stored) if dtype == np.float64 != self.leaves[k].dtype]
         words = [Leaf("", (*self.leaves[k].shape, 2), np.dtype(np.uint32)) for k in self.rounded]
         self.columns = self.leaves + words
-        lengths = {int(array.shape[0]): leaf.name for array, leaf, _ in opened}
-        if len(lengths) > 1:
-            found = ", ".join(f"{name} has {length}" for length, name in lengths.items())
-            raise ValueError(f"The leading axes must have one length, the number of members, but {found}.")
-        (self.count,) = lengths
+        self.count = self.grid.count
         self.most_rows = max(1, MOST_BYTES // max(1, sum(leaf.nbytes for leaf in self.leaves)))
         self._reading = threading.Lock()  # not every file library is safe to call from two threads
 
@@ -58,20 +59,19 @@ class Batch:
         for start in range(0, self.count, self.most_rows):
             for digest, part in zip(digests, self._read(start, self.most_rows), strict=False):
                 digest.update(as_bytes(part).data)
-        return hashlib.sha256(b"".join(digest.digest() for digest in digests)).hexdigest()
+        return self.grid.marked(hashlib.sha256(b"".join(digest.digest() for digest in digests)).hexdigest())
 
     def _read(self, start: int, length: int) -> Rows:
-        rows = slice(start, min(start + length, self.count))
+        span = start, min(start + length, self.count), self.most_rows
         with self._reading:
             parts = [
-                _loaded(array[rows], leaf) for array, leaf in zip(self._arrays, self.leaves, strict=True)
+                self.grid.rows(leaf.name, a, *span) for a, leaf in zip(self._arrays, self.leaves, strict=True)
             ]
         exact = [np.ascontiguousarray(with_nan(parts[k]), float)[..., None] for k in self.rounded]
         return [*map(_plain, parts, self.leaves), *(part.view(np.uint32) for part in exact)]
 
 
-def _open(name: str, array: Any) -> tuple[Any, Leaf, np.dtype]:
-    """Something that slices by position, what one of its rows is, and its own dtype. One row is read."""
+def _check(name: str, array: Any) -> None:
     if not np.isscalar(array) and not (hasattr(array, "shape") and hasattr(array, "__getitem__")):
         raise TypeError(f"{name} must be an array with a row for each member; got {type(array).__name__}.")
     if not getattr(array, "shape", ()):
@@ -79,6 +79,10 @@ def _open(name: str, array: Any) -> tuple[Any, Leaf, np.dtype]:
             f"{name} has no leading axis to map over. Let solve close over what all the members share, "
             "and turn a list of members into an array."
         )
+
+
+def _open(name: str, array: Any, grid: Grid) -> tuple[Any, Leaf, np.dtype]:
+    """Something that slices by position, what one of its rows is, and its own dtype. One row is read."""
     array, key_impl = untyped(array)
     if isinstance(array, jax.Array) and not array.is_fully_addressable:
         array = multihost_utils.process_allgather(array, tiled=True)
@@ -88,15 +92,15 @@ def _open(name: str, array: Any) -> tuple[Any, Leaf, np.dtype]:
         or hasattr(array, "iloc")
         or not isinstance(declared, np.dtype)
         or declared.hasobject
-    ):
+    ) and not (grid.names and hasattr(array, "isel")):
         array = read(name, array)  # it is in memory already, and pandas may take a slice for labels
-    dtype = read(name, array[0 : min(1, array.shape[0])]).dtype  # packed integers are read as floats
-    return array, Leaf(name, tuple(array.shape[1:]), jax.dtypes.canonicalize_dtype(dtype), key_impl), dtype
-
-
-def _loaded(part: Any, leaf: Leaf) -> np.ndarray:
-    is_usual = type(part) is np.ndarray and part.dtype == leaf.dtype
-    return part if is_usual else read(leaf.name, part)
+    first = tuple(slice(0, min(1, size)) for size in grid.shape)
+    row = read(name, grid.with_members_first(array, first))  # packed integers are read as floats
+    return (
+        array,
+        Leaf(name, row.shape[grid.rank :], jax.dtypes.canonicalize_dtype(row.dtype), key_impl),
+        row.dtype,
+    )
 
 
 def _plain(part: np.ndarray, leaf: Leaf) -> np.ndarray:

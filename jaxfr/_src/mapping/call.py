@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from jax.sharding import Mesh
@@ -23,6 +23,8 @@ from jaxfr._src.trees import PyTree
 def map(
     solve: Callable[..., PyTree],
     *batched: PyTree,
+    over: int | str | Sequence[str] = 1,
+    where: Any = None,
     progress: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
     mesh: Mesh | None = None,
@@ -37,6 +39,9 @@ def map(
       solve: a JAX function of one member. Return only what you need, since all of it is kept.
       *batched: arrays, or pytrees of them, with a row for each member. A `numpy.memmap` or an HDF5,
         netCDF4, Zarr, Dask or xarray array is read a block at a time. Masked entries become NaN.
+      over: how many leading axes count members, and so shape the results. For xarrays it may name the
+        dimensions, and each result is then a DataArray with their coordinates.
+      where: a mask of that shape. The other members are skipped, and get NaN, or 0 or False.
       progress: show the members done and the time left.
       checkpoint: a file that gains each finished block, and to resume from if it exists.
       mesh: run on these devices. If they span processes, each makes this call and gets the answer.
@@ -51,7 +56,7 @@ def map(
     if checkpoint is not None and not isinstance(checkpoint, str | os.PathLike):
         raise TypeError(f"checkpoint must be the path of a file; got {checkpoint!r}.")
     size = None if block_size is None else whole_number("block_size", block_size)
-    devices, batch = local_devices(mesh), Batch(batched)
+    devices, batch = local_devices(mesh), Batch(batched, over, where)
     with outside_any_mesh(), contextlib.ExitStack() as stack:
         with together(mesh):
             file = None if checkpoint is None else Checkpoint(checkpoint, writes=is_leader(mesh))

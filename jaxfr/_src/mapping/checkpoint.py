@@ -52,7 +52,7 @@ class Checkpoint:
             return any(saved.get(field) != self._header[field] for field in fields)
 
         if differs("count", "inputs", "data"):
-            self._refuse("data or precision")
+            self._refuse("data or precision, or another mask")
         outputs, upgraded = self._header["outputs"], saved["setting"]["jaxfr"] != jaxfr.__version__
         absent = {a["name"] for a in outputs if ADDED_FIELDS.search(a["name"]) and a not in saved["outputs"]}
         if [a for a in outputs if a["name"] not in absent] != saved["outputs"] or (

@@ -17,13 +17,13 @@ from jaxfr._src.settings import whole_number
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Problem:
-    """A function on a box, with its known minimum. Make your own to use it in a study.
+    """A function on a box. Make your own to use it in a study.
 
     Attributes:
       name: a label.
       fun: the objective.
       lower, upper: the bounds.
-      minimum: the lowest value in the box.
+      minimum: the lowest value in the box, if it is known.
       argmin: a point that has it, if one is known.
     """
 
@@ -31,7 +31,7 @@ class Problem:
     fun: Callable[..., jax.Array]
     lower: Any
     upper: Any
-    minimum: float
+    minimum: Any = None
     argmin: Any = None
 
 

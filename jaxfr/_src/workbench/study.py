@@ -52,7 +52,8 @@ def run(
       solvers: by label; in a list they are labelled by their class.
       problems: from `jaxfr.problems.get`, or your own `Problem`s.
       keys: how many runs each pair gets.
-      tolerance: a run is solved if it ends within this of the problem's minimum.
+      tolerance: a run is solved if it ends within this of the problem's minimum. If that is not known,
+        the best that any of the solvers found stands in for it.
       stop_at_target: end a run as soon as it is solved.
       max_evals, stochastic, chunk_size: as for `minimize`.
       path: a JSON Lines file that gains each pair's rows as it finishes. The same call later skips
@@ -62,7 +63,8 @@ def run(
     Returns:
       A dict for each run, which `pandas.DataFrame` reads: `solver`, `problem`, `dim`, `key`, `fun`,
       `solved`, `status`, `nit`, `nfev`, `njev`, `cost`, `cost_to_solve` (None if it was not),
-      `seconds` (its share of the batch), `compile_seconds` (the batch's) and `setup` (a digest).
+      `seconds` (its share of the batch), `compile_seconds` (the batch's), `setup` (a digest) and
+      `history` (pairs of a cost and the best value then).
 
     >>> import jaxfr
     >>> rows = jaxfr.study.run([jaxfr.PBFRM()], [jaxfr.problems.get("sphere", 2)], keys=3)
@@ -72,11 +74,14 @@ def run(
     labelled, problems, keys = _labelled(solvers), list(problems), whole_number("keys", keys)
     if not all(isinstance(problem, Problem) for problem in problems):
         raise TypeError("problems must hold Problem objects, as from jaxfr.problems.get.")
+    if stop_at_target and (unknown := [problem.name for problem in problems if problem.minimum is None]):
+        raise ValueError(f"stop_at_target needs a known minimum, and the problem {unknown[0]!r} has none.")
     options = {"max_evals": max_evals, "stochastic": stochastic, "chunk_size": chunk_size}
     stored, batches, rows = _read(path), _Batches(keys, options), []
+    unknowns: dict[Problem, list[Row]] = {}  # the runs on each problem whose minimum is not known
     try:
         for problem, (label, solver) in itertools.product(problems, labelled.items()):
-            goal = problem.minimum + tolerance
+            goal = None if problem.minimum is None else problem.minimum + tolerance
             settings = _digest(label, solver, problem, goal, [keys, stop_at_target, max_evals, stochastic])
             setup = _digest(settings, _function(problem, stochastic))
             # The first release saved no digest of the function. Its rows are taken as this one's from now on.
@@ -88,12 +93,16 @@ def run(
                 result, times = batches.run(solver, problem, goal if stop_at_target else -np.inf)
                 dim = sum(leaf[0].size for leaf in jax.tree.leaves(result.x))
                 names = {"solver": label, "problem": problem.name, "dim": dim}
-                found = [
-                    {**names, **_outcome(result, key, goal), **times, "setup": setup} for key in range(keys)
-                ]
+                found = [{**names, **_outcome(result, key), **times, "setup": setup} for key in range(keys)]
+                _judge(found, -np.inf if goal is None else goal)
                 stored += found
                 _write(path, stored)
             rows += found
+            if goal is None:
+                rivals = unknowns.setdefault(problem, [])
+                rivals += found
+                _judge(rivals, min(row["fun"] for row in rivals) + tolerance)
+                _write(path, stored)
     except KeyboardInterrupt:
         if path is not None:
             raise
@@ -142,7 +151,7 @@ class _Batches:
         self._keys, self._options = Batch((np.arange(keys),)), options
         self._programs: dict[Any, Program] = {}
 
-    def run(self, solver: Solver, problem: Problem, target: float) -> tuple[Result, dict[str, float]]:
+    def run(self, solver: Solver, problem: Problem, target: Any) -> tuple[Result, dict[str, float]]:
         """`jaxfr.map` over the keys, in its two steps. Pairs that share a program are traced only once."""
         rates, solver_rest = partition(solver, is_rate)
         data, fun_rest = partition(problem.fun, is_data)
@@ -181,20 +190,30 @@ def _labelled(solvers: Any) -> dict[Any, Solver]:
     return labelled
 
 
-def _outcome(result: Result, key: int, goal: float) -> Row:
-    history = result.history
-    costs, reached = history.nfev[key] + 2.0 * history.njev[key], history.fun[key] <= goal
-    solved = bool(result.fun[key] <= goal)
+def _outcome(result: Result, key: int) -> Row:
+    history, fun = result.history, float(result.fun[key])
+    costs, values = history.nfev[key] + 2 * history.njev[key].astype(np.int64), history.fun[key]
+    changes = np.append(True, values[1:] != values[:-1])
     counts = {name: int(getattr(result, name)[key]) for name in ("nit", "nfev", "njev")}
     return {
         "key": key,
-        "fun": float(result.fun[key]),
-        "solved": solved,
+        "fun": fun,
+        "solved": False,
         "status": Status(int(result.status[key])).name,
         **counts,
         "cost": counts["nfev"] + 2 * counts["njev"],
-        "cost_to_solve": int(costs[reached.argmax()]) if solved else None,
+        "cost_to_solve": None,
+        "history": [
+            list(pair) for pair in zip(costs[changes].tolist(), values[changes].tolist(), strict=True)
+        ],
     }
+
+
+def _judge(rows: list[Row], goal: float) -> None:
+    for row in rows:
+        row["solved"] = bool(row["fun"] <= goal < np.inf)
+        first = next((cost for cost, value in row["history"] if value <= goal), row["cost"])
+        row["cost_to_solve"] = first if row["solved"] else None
 
 
 def _function(problem: Problem, stochastic: bool) -> str:
