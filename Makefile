@@ -6,18 +6,19 @@ BIN := $(VENV)/bin
 OLDEST_JAX := 0.10.0
 OLDEST_VENV ?= .venv-oldest
 QUICK_TESTS := tests/test_reuse.py tests/test_checkpoints.py tests/test_one_way_rules.py tests/test_inputs.py \
-	tests/test_proof_graphs.py tests/test_host_batches.py \
+	tests/test_proof_graphs.py tests/test_host_batches.py tests/test_kernel.py tests/compiler \
 	jaxfr/_src/minimize.py jaxfr/_src/problem/constraint.py jaxfr/_src/fitting/calls.py
 
 MANUAL_TESTS := tests/test_docs.py tests/test_notebooks.py
-# Those that start other processes, or compile whole solvers: to compare the engines, for other libraries, studies and the paper.
-LONG_TESTS := $(addprefix tests/test_,$(addsuffix .py,devices engines families map_checkpoint map_cluster neighbours \
-	optax paper_method release scipy workbench))
+# Those that start other processes, or compile the most: the compiler, the engines, other libraries, studies and the paper.
+LONG_TESTS := tests/compiler $(addprefix tests/test_,$(addsuffix .py,derivatives devices engines families kernel \
+	map_checkpoint map_cluster memetic neighbours optax paper_method release scipy workbench))
 
 .PHONY: demo test test-long test-manual test-oldest lint benchmark paper ablation notebooks
 
 demo: $(VENV)/.base
 	$(BIN)/jaxfr solve rastrigin --dim 100
+	$(BIN)/python -m experiments.demo
 
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -n 2 --dist loadfile -q $(addprefix --ignore=,$(MANUAL_TESTS) $(LONG_TESTS))

@@ -16,6 +16,8 @@ PARTS = {
     "curves": lambda options: _part("curve_fits").measure(options.nist),
     "scans": lambda options: _part("hard_fits").measure(),
     "fits": lambda options: _part("many_fits").measure(),
+    "voxels": lambda options: _part("voxels").measure(),
+    "gpu": lambda options: _part("gpu").measure(),
     "errors": lambda options: _part("error_bars").measure(),
     "budgets": lambda options: _part("budgets").measure_budgets(BUDGET_KEYS),
     "noise": lambda options: _part("budgets").measure_noise(),
@@ -34,7 +36,7 @@ def _part(name):
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=list(PARTS), default=list(PARTS))
+    parser.add_argument("--only", nargs="+", choices=list(PARTS), default=[p for p in PARTS if p != "gpu"])
     parser.add_argument("--nist", type=Path, help="the folder of NIST's .dat files")
     parser.add_argument("--suites", nargs="+", default=["nist", "rotated", "rugged"], help="of hard problems")
     parser.add_argument("--keys", type=int, default=3, help="runs for each hard problem")

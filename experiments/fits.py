@@ -26,7 +26,7 @@ class Fits(NamedTuple):
         return jnp.sum(jnp.square(self.residual(x, observed)))
 
 
-def _simulated(curve: Callable[..., Any], parameters: list[list[float]], noise: float, count: int) -> Fits:
+def simulated(curve: Callable[..., Any], parameters: list[list[float]], noise: float, count: int) -> Fits:
     """A row of `parameters` has the lower bound, the range of the true values, and the upper bound."""
     random, (lower, least, most, upper) = np.random.default_rng(1), np.array(parameters, float).T
     true = random.uniform(least, most, (count, len(lower)))
@@ -45,7 +45,7 @@ def ringdowns(count: int) -> Fits:
     """Damped oscillations: amplitude, decay, frequency and phase, from 64 samples."""
     t = np.sort(4 * np.random.default_rng(0).random(64))
     parameters = [[0.1, 1, 4, 5], [0, 0.1, 1, 2], [1, 3, 38, 40], [0, 0.5, 5.8, 2 * math.pi]]
-    return _simulated(lambda x: x[0] * jnp.exp(-x[1] * t) * jnp.sin(x[2] * t + x[3]), parameters, 0.1, count)
+    return simulated(lambda x: x[0] * jnp.exp(-x[1] * t) * jnp.sin(x[2] * t + x[3]), parameters, 0.1, count)
 
 
 def spots(count: int) -> Fits:
@@ -55,7 +55,7 @@ def spots(count: int) -> Fits:
     def curve(x: jax.Array) -> jax.Array:
         return x[4] + x[0] * jnp.exp(-0.5 * ((pixels[0] - x[1]) ** 2 + (pixels[1] - x[2]) ** 2) / x[3] ** 2)
 
-    return _simulated(
+    return simulated(
         curve, [[1, 50, 150, 300], [0, 1, 5, 6], [0, 1, 5, 6], [0.4, 0.9, 1.5, 3], [0, 5, 20, 50]], 2, count
     )
 
@@ -69,23 +69,21 @@ def line_pairs(count: int) -> Fits:
             height * jnp.exp(-0.5 * ((channel - at) / width) ** 2) for height, at, width in x.reshape(2, 3)
         )
 
-    return _simulated(curve, [[0, 2, 8, 12], [0, 10, 86, 95], [1, 2, 5, 12]] * 2, 0.1, count)
+    return simulated(curve, [[0, 2, 8, 12], [0, 10, 86, 95], [1, 2, 5, 12]] * 2, 0.1, count)
 
 
 def two_decays(count: int) -> Fits:
     """Two lifetimes and their heights, which trade off along a long and narrow valley."""
     t = np.linspace(0, 10, 80)
     parameters = [[0, 1, 3, 10], [0.05, 0.3, 0.8, 20], [0, 1, 3, 10], [0.05, 1.5, 4, 20]]
-    return _simulated(
-        lambda x: x[0] * jnp.exp(-t / x[1]) + x[2] * jnp.exp(-t / x[3]), parameters, 0.01, count
-    )
+    return simulated(lambda x: x[0] * jnp.exp(-t / x[1]) + x[2] * jnp.exp(-t / x[3]), parameters, 0.01, count)
 
 
 def dose_responses(count: int) -> Fits:
     """Hill's curve: a floor, a height, a slope, and a half-way dose whose range spans eight decades."""
     dose = np.geomspace(1e-9, 1e-3, 24)
     parameters = [[-20, 0, 10, 50], [0, 60, 100, 200], [0.2, 0.7, 2, 5], [1e-10, 1e-8, 1e-5, 1e-2]]
-    return _simulated(lambda x: x[0] + x[1] / (1 + (x[3] / dose) ** x[2]), parameters, 2, count)
+    return simulated(lambda x: x[0] + x[1] / (1 + (x[3] / dose) ** x[2]), parameters, 2, count)
 
 
 FAMILIES = {

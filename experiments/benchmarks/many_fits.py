@@ -32,7 +32,7 @@ class Rung(NamedTuple):
     first_seconds: float  # until all the fits are first answered
 
 
-def _rung(settings: str, lowest: Callable[[jax.Array], jax.Array], fits: Fits, count: int = FITS) -> Rung:
+def rung_of(settings: str, lowest: Callable[[jax.Array], jax.Array], fits: Fits, count: int = FITS) -> Rung:
     """`lowest` gives the sum of squares that a method reaches on one row of data."""
     program, compile_seconds = compiled(jax.vmap(lowest), fits.data[:count])
     passes: list[float] = []
@@ -47,13 +47,13 @@ def _with_no_jit(lowest: Callable[[jax.Array], jax.Array], fits: Fits) -> Rung:
     """Our first answer needs no jit, and comes from the host. The lower of the two shares solved counts."""
     jax.clear_caches()
     values, seconds = timed(jax.vmap(lowest), fits.data)
-    rung = _rung("", lowest, fits)
+    rung = rung_of("", lowest, fits)
     return rung._replace(
         solved=min(rung.solved, float(np.mean(values <= fits.targets))), first_seconds=seconds
     )
 
 
-def _first_good(ladder: Iterable[Rung]) -> Rung:
+def first_good(ladder: Iterable[Rung]) -> Rung:
     for rung in ladder:
         if rung.solved >= ENOUGH:
             break
@@ -96,14 +96,14 @@ def _ours(
 def _family(name: str, fits: Fits) -> list[list[Any]]:
     evolve = functools.partial(peers.evosax_de, peers.Scaled(fits.loss, fits.lower, fits.upper))
     rivals = {
-        "Optimistix, screened": _first_good(
-            _rung(
+        "Optimistix, screened": first_good(
+            rung_of(
                 "{} points, {} × {} steps".format(*s), functools.partial(screened_optimistix, fits, *s), fits
             )
             for s in SCREENINGS
         ),
-        "evosax DE": _first_good(
-            _rung("{} × {}".format(*s), functools.partial(evolve, *s, 0), fits, EVOLVED) for s in EVOLUTIONS
+        "evosax DE": first_good(
+            rung_of("{} × {}".format(*s), functools.partial(evolve, *s, 0), fits, EVOLVED) for s in EVOLUTIONS
         ),
     }
     found = {
