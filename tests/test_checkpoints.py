@@ -137,7 +137,7 @@ def test_a_file_may_lack_a_field_of_result_or_have_one_more(path, monkeypatch):
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 @pytest.mark.parametrize("name", RUNS)
 def test_each_version_of_a_solver_s_state_resumes_where_it_stood(name, version, path):
     path.write_bytes((DATA / f"state-v{version}-{name}.npz").read_bytes())

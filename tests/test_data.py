@@ -372,7 +372,7 @@ def test_the_message_names_a_parameter_on_its_bound():
 
     batch = jaxfr.map(fit, np.stack([t * (1 - t), t * (1 + t)]))
     stopped, free = (jax.tree.map(lambda leaf: leaf[i], batch) for i in range(2))  # noqa: B023
-    assert all(words in stopped.message for words in ("stopped q.", "as known", "confidence"))
+    assert all(words in stopped.message for words in ("stopped q.", "those of the curvature", "confidence"))
     assert "stopped q in 1 of the fits" in batch.message and "bound" not in free.message
 
 

@@ -135,7 +135,8 @@ def test_a_likelihood_is_jitted_and_differentiated():
 def test_a_parameter_on_its_bound_has_a_one_sided_interval():
     fit = jaxfr.likelihood_fit(lambda rate: rate + 3 - 2 * jnp.log(rate + 3), 0, 100, confidence=0.9)
     limit = optimize.brentq(lambda rate: 2 * rate - 4 * np.log(1 + rate / 3) - stats.chi2.ppf(0.9, 1), 0, 9)
-    assert (fit.x, fit.stderr, fit.interval[0]) == (0, 0, 0) and fit.interval[1] == pytest.approx(limit, 1e-4)
+    assert (fit.x, fit.interval[0]) == (0, 0) and fit.interval[1] == pytest.approx(limit, 1e-4)
+    assert fit.stderr == pytest.approx(3 / 2**0.5)
     assert "A bound stopped x" in fit.message and "pass confidence" not in fit.message
     assert np.isnan(fit.bic) and fit.aic == pytest.approx(2 * fit.fun + 2)
 

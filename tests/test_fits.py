@@ -85,14 +85,14 @@ def test_the_default_solver_reaches_nists_certified_values_with_no_guess():
     np.testing.assert_allclose(result.stderr, [1.5687892471e-4, 2.3309021107e1, 7.8486103508e-1], rtol=1e-5)
 
 
-def test_a_held_parameter_and_one_on_a_bound_count_as_known():
+def test_a_held_parameter_counts_as_known_and_one_on_a_bound_does_not():
     x, cov = by_scipy(model=lambda t, height, rate: decay(t, height, rate, 0.3), start=TRUE[:2])
-    for lowest, remark in [(0.3, "held"), (-5, "on a bound")]:
-        result = fit(lower=[0, 0.01, lowest], upper=[20, 10, 0.3])
-        np.testing.assert_allclose(result.stderr, [*np.sqrt(np.diag(cov)), 0], rtol=1e-5)
-        np.testing.assert_allclose(result.x, [*x, 0.3], rtol=1e-7)
-        assert str(result).splitlines()[-2].split(maxsplit=3) == ["floor", "0.3", "0", remark]
-        assert "with 28 degrees of freedom" in str(result)
+    held, stopped = (fit(lower=[0, 0.01, lowest], upper=[20, 10, 0.3]) for lowest in (0.3, -5))
+    np.testing.assert_allclose([held.x, stopped.x], [[*x, 0.3]] * 2, rtol=1e-7)
+    np.testing.assert_allclose(held.stderr, [*np.sqrt(np.diag(cov)), 0], rtol=1e-5)
+    assert str(held).splitlines()[-2].split(maxsplit=3) == ["floor", "0.3", "0", "held"]
+    assert "with 28 degrees of freedom" in str(held) and "with 27 degrees of freedom" in str(stopped)
+    assert ["floor", "0.300", "0.058", "on", "a", "bound"] in map(str.split, str(stopped).splitlines())
 
 
 def test_parameters_that_cannot_be_told_apart():

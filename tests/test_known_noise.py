@@ -110,8 +110,12 @@ def test_each_predictor_has_its_own_errors_and_gaps():
         line_fit((T, other), model=plane, x_sigma=(errors, 0.2), **options),
         line_fit(np.stack([T, other]), model=plane, x_sigma=np.stack([errors, 0.2 + 0 * T]), **options),
     ):
-        spread = np.sqrt(0.09 + (2 * fit.x[0] * T * errors) ** 2 + (0.2 * fit.x[1]) ** 2)
-        np.testing.assert_allclose(fit.residuals, np.nan_to_num((plane((T, other), *fit.x) - Y) / spread))
+        moves = np.linspace(-6, 6, 120_001)[
+            :, None
+        ]  # of the first predictor: the model is linear in the other
+        gaps = plane((T + moves * errors, other), *np.asarray(fit.x)) - Y
+        distances = np.sqrt((moves**2 + gaps**2 / (0.09 + (0.2 * float(fit.x[1])) ** 2)).min(0))
+        np.testing.assert_allclose(abs(fit.residuals), np.nan_to_num(distances), atol=1e-6)
         assert fit.dof == 17
 
 

@@ -90,7 +90,8 @@ def test_noise_is_shared_and_a_lucky_draw_does_not_last(solver):
         return bowl(x, 0.3) + noise, noise
 
     def solve(key):
-        return jaxfr.minimize(noisy, [-1, -1], 1, solver=solver, stochastic=True, has_aux=True, key=key)
+        options = {"stochastic": True, "samples": 1, "has_aux": True}
+        return jaxfr.minimize(noisy, [-1, -1], 1, solver=solver, key=key, **options)
 
     result = jax.vmap(solve)(jnp.arange(40))
     np.testing.assert_allclose(result.x, 0.3, atol=1e-2)  # unshared noise would hide the bowl

@@ -57,7 +57,7 @@ def test_every_call_is_counted(samples, budget):
     [{}, {"max_evals": 15}, {"target": 0.01}, {"max_seconds": 0}, {"callback": lambda r: r.fun < 0.01}],
 )
 def test_one_draw_is_never_reported_however_the_run_ends(ending):
-    results = [solve(samples=None, key=key, **ending) for key in range(8)]
+    results = [solve(samples=1, key=key, **ending) for key in range(8)]
     assert np.median([result.fun for result in results]) > 0.5
     assert "one draw" in results[0].message and results[0].nfev <= ending.get("max_evals", np.inf)
 

@@ -82,7 +82,8 @@ def minimize(
       target: stop once a value is at most this. It never steers the search.
       has_aux: `fun` returns `(value, aux)`.
       stochastic: `fun` is called as `fun(x, *args, key=...)`.
-      samples: minimise the mean of so many draws. `fun` and `fun_stderr` then come from as many fresh ones.
+      samples: minimise the mean of so many draws: by default 256, or fewer within a small budget. `fun` and
+        `fun_stderr` then come from as many fresh ones.
       chunk_size: the most points of one problem evaluated at once.
       mesh: spread the evaluations over these devices.
       progress: show a progress bar.
@@ -139,6 +140,7 @@ def minimize_with(
 
     with entered(functions, *bounds, float32=is_in_float32(watch.checkpoint), also=also) as entry:
         (fun, *limited), layout, box, (rates, key, max_evals, target, constraints), widened = entry
+        epilogue.check(layout.size)
         constraints = [dataclasses.replace(c, fun=f) for c, f in zip(constraints, limited, strict=True)]
         fun, has_aux = with_constraints(fun, constraints, given.has_aux, layout.dtype)
         model, data = make_model(

@@ -50,8 +50,8 @@ class Settings:
 
         jax.tree_util.register_pytree_node(cls, flatten, unflatten)
 
-    def _check_size(self, name: str, least: int = 1) -> None:
-        object.__setattr__(self, name, whole_number(name, getattr(self, name), least))
+    def _check_size(self, name: str, least: int = 1, most: float = math.inf) -> None:
+        object.__setattr__(self, name, whole_number(name, getattr(self, name), least, most))
 
     def _check_rate(self, name: str, low: float = 0.0, high: float = math.inf) -> None:
         value = getattr(self, name)
@@ -82,11 +82,13 @@ def real_number(name: str, value: Any) -> float:
     return float(value)
 
 
-def whole_number(name: str, value: Any, least: int = 1) -> int:
+def whole_number(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
     """A concrete count as an int (1e6 will do), or an error that names it."""
     if isinstance(value, jax.core.Tracer):
         raise TypeError(f"{name} sets an array's size, so it cannot be traced; pass a Python int.")
     number = real_number(name, value)
     if not (number >= least and number.is_integer()):
         raise ValueError(f"{name} must be a whole number, at least {least}; got {value!r}.")
+    if number > most:
+        raise ValueError(f"{name} can be at most {most:,}; got {value!r}. Choose a smaller one.")
     return int(number)

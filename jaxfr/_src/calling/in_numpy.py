@@ -36,6 +36,15 @@ _RULES: dict[str, Callable[..., Any]] = {
 }
 
 
+def _may_differ(name: str, arrays: list[np.ndarray], dtype: Any) -> bool:
+    """XLA makes a mask times NaN zero, limits a cast to integers, and widens them before a product."""
+    if name == "mul":
+        return bool((((arrays[0] == 0) | (arrays[1] == 0)) & np.isnan(arrays[0] * arrays[1])).any())
+    if name == "convert_element_type":
+        return dtype.kind in "iu" and arrays[0].dtype.kind == "f"
+    return name == "dot_general" and arrays[0].dtype != dtype
+
+
 def in_numpy(jaxpr: Any, inputs: list[Any]) -> list[Any]:
     """`inputs` begin with the constants. An operation that is not known here raises `NotImplementedError`."""
     values = dict(zip((*jaxpr.constvars, *jaxpr.invars), inputs, strict=True))
@@ -47,6 +56,8 @@ def in_numpy(jaxpr: Any, inputs: list[Any]) -> list[Any]:
 
     for equation in jaxpr.eqns:
         name, params, arrays = equation.primitive.name, equation.params, list(map(read, equation.invars))
+        if _may_differ(name, arrays, equation.outvars[0].aval.dtype):
+            raise NotImplementedError(name)
         if name == "jit":
             outputs = in_numpy(params["jaxpr"].jaxpr, [*params["jaxpr"].consts, *arrays])
         elif name == "unstack":

@@ -32,7 +32,9 @@ STIFFENING = 4  # and rises by this after a refusal
 ENDGAME = 1e-6
 CREASED_AFTER = 12  # ticks, by which a smooth descent has learnt its damping
 SUDDEN = 8  # times what the Jacobian foretold: a slope that changes by this much has crossed a kink
+NEAREST = 0.01  # of such a step: the next aims no nearer, since the kink may be curved
 FADING = 0.7  # of a crease, for each step that is taken, in case the descent has left it
+ON_KINK = 1e-8  # of the value: a kink has no flat bottom, so a descent ends on one with this much left
 NOISE = 16  # roundings of the value: a step that is refused for less than this ends the descent
 
 
@@ -76,7 +78,7 @@ class LevenbergMarquardt:
         curvature = xp.where(taken[:, None, None], curvatures, was.curvature)
         ratio = rise / (slope + dot(s, dot(was.curvature, s[:, None])) / 2)
         factor = xp.where(taken, finite_or(clip(1 - (2 * ratio - 1) ** 3, EASING, 2), 1), STIFFENING)
-        crease, crossed = _creased(was, s, grads, taken, lanes.ticks)
+        crease, crossed = _creased(was, s, grads, rise, taken, lanes.ticks)
         factor = xp.where(crossed, 1, factor)
         ending = taken & (ratio > 0.5) & (-rise < ENDGAME * value)
         damping = xp.minimum(was.damping * factor, xp.where(ending, -rise / value, np.inf))
@@ -95,14 +97,17 @@ class LevenbergMarquardt:
         slowed = (enough > ENDGAME * value) & (now.gain <= SLOWING * enough)
         settled = ~uphill & (promised <= enough) & (slowed | (damping < ENDGAME))
         settled |= ~taken & (xp.maximum(promised, rise) < NOISE * np.finfo(x.dtype).eps * value)
+        settled |= crossed & (xp.maximum(promised, rise) < ON_KINK * value)
         done = settled | shared.exhausted(box, x, value, step, promised, was.log_range)
         first_value = xp.where(fresh, value, lanes.first_value)
         walled = (values == np.inf) | (lanes.walled & ~taken)
         return tally, Lanes(x, value, first_value, lanes.ticks + 1, done, walled, lanes.frozen, now)
 
 
-def _creased(was: _Quadratic, s: Array, grads: Array, taken: Array, ticks: Array) -> tuple[Array, Array]:
-    """The secant's curvature where a refused step has crossed a kink, and whether it has.
+def _creased(
+    was: _Quadratic, s: Array, grads: Array, rise: Array, taken: Array, ticks: Array
+) -> tuple[Array, Array]:
+    """The curvature that aims at a kink which a refused step has crossed, and whether it has.
 
     Damping would shorten the steps along the kink too, so that the descent crawled.
     """
@@ -111,8 +116,10 @@ def _creased(was: _Quadratic, s: Array, grads: Array, taken: Array, ticks: Array
         return was.crease, taken & False
     foretold = dot(was.curvature, s[:, None])
     jump = grads - was.grad - foretold
-    crossed = ~taken & (ticks >= CREASED_AFTER) & (dot(jump, s) > SUDDEN * dot(foretold, s))
-    across = finite_or(jump / xp.sqrt(dot(jump, s))[:, None], 0)
+    turn, bend, slope = dot(jump, s), dot(foretold, s), dot(was.grad, s)
+    crossed = ~taken & (ticks >= CREASED_AFTER) & (turn > SUDDEN * bend)
+    share = clip(1 - (rise - slope - bend / 2) / turn, NEAREST, 1)  # of the step, where the two sides meet
+    across = finite_or(jump * (xp.sqrt(xp.maximum(turn, -slope / share)) / turn)[:, None], 0)
     return xp.where(
         crossed[:, None], across, xp.where(taken[:, None], FADING * was.crease, was.crease)
     ), crossed

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxfr._src.engine.model import CACHED_FUNCTIONS, Data, Model
-from jaxfr._src.engine.pointwise import whole
+from jaxfr._src.engine.pointwise import box_for, whole
 from jaxfr._src.portable.arrays import take
 from jaxfr._src.problem.box import Box
 from jaxfr._src.trees import PyTree
@@ -37,9 +37,7 @@ def in_blocks(
     """
     if model.differences and (by_differences := getattr(at_point, "by_differences", None)):
         return by_differences(model, box, functools.partial(_wholes, model, box, data, key), points)
-    function = functools.partial(
-        _compiled(at_point, model), Box(*box) if model.needs_box else None, data, key
-    )
+    function = functools.partial(_compiled(at_point, model), box_for(at_point, model, box), data, key)
     size = math.gcd(len(points), COMMON_BLOCK) if len(points) % size else size
     if len(points) == size:
         return jax.tree.map(np.asarray, function(points))

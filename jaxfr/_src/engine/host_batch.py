@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxfr._src.calling.reuse import abstract
+from jaxfr._src.calling.traced import nested
 from jaxfr._src.engine import pointwise
 from jaxfr._src.engine.host import FORMS, in_blocks
 from jaxfr._src.engine.keys import noise_key
@@ -75,7 +76,7 @@ class HostBatch:
     def _evaluate(
         self, at_point: Callable[..., Any], box: Box, noise: Any, points: Members, ids: np.ndarray
     ) -> PyTree:
-        given, k = (Box(*box) if self.model.needs_box else None, noise), len(points)
+        given, k = (pointwise.box_for(at_point, self.model, box), noise), len(points)
         rows = jax.tree.map(
             lambda a: np.broadcast_to(members.rows_of(a), (len(ids), *a.shape)), (given, points)
         )
@@ -138,6 +139,24 @@ def _free_of_data(model: Model, batched: tuple[bool, ...], data: Any) -> bool:
         return False
 
 
+def _has_own_filters(model: Model, batched: tuple[bool, ...], data: Data) -> bool:
+    """Whether each point convolves with its own filter. Under vmap, XLA's time grows as their square."""
+
+    def convolutions(jaxpr: Any) -> list[Any]:
+        return [each for each in nested(jaxpr.jaxpr.eqns) if each.primitive.name == "conv_general_dilated"]
+
+    def two_points(data: Data) -> Any:
+        two = _each(lambda leaf, own: leaf[np.zeros(2, int)] if own else leaf, data, batched)
+        axes, x = (
+            _each(lambda _, own: 0 if own else None, data, batched),
+            np.ones((2, model.layout.size), model.layout.dtype),
+        )
+        return jax.vmap(model, (0, axes, None))(x, two, jax.random.key(0))
+
+    found = convolutions(model.jaxpr) and convolutions(jax.make_jaxpr(two_points)(data))
+    return any(each.params["feature_group_count"] > 1 for each in found)
+
+
 @functools.lru_cache(FORMS * CACHED_FUNCTIONS)
 def _jitted(at_point: Callable[..., Any], model: Model, batched: tuple[bool, ...]) -> Any:
     def on_pairs(data: Data, ids: jax.Array, given: Any, points: jax.Array) -> PyTree:
@@ -145,6 +164,8 @@ def _jitted(at_point: Callable[..., Any], model: Model, batched: tuple[bool, ...
             mine = _each(lambda leaf, batched: leaf[member] if batched else leaf, data, batched)
             return at_point(model, given[0], mine, given[1] and noise_key(*given[1]), x)
 
+        if _has_own_filters(model, batched, data):
+            return jax.lax.map(lambda pair: on_pair(*pair), (ids, given, points))
         return jax.vmap(on_pair)(ids, given, points)
 
     return jax.jit(on_pairs)

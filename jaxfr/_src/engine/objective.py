@@ -19,7 +19,7 @@ from jaxfr._src.engine.rows import Vmap, by_xla
 from jaxfr._src.engine.spread import Block, in_chunks, on_devices
 from jaxfr._src.engine.tally import Tally
 from jaxfr._src.portable import lockstep
-from jaxfr._src.portable.arrays import Array, gram, matvec, possibly, put, stored, take, unless_batched
+from jaxfr._src.portable.arrays import Array, gram, matvec, possibly, put, stored, take, unless_batched, when
 from jaxfr._src.problem.box import Box, make_box
 from jaxfr._src.problem.constraint import as_constraints, with_constraints
 from jaxfr._src.problem.feasibility import Standing, excess, feasible_only
@@ -192,8 +192,14 @@ class Objective:
             both = matvec(columns, values if pull is None else pull), gram(weighted, columns)
             return (2 * both[0]).astype(self.dtype), (2 * both[1]).astype(self.dtype)
 
-        tally, values, (grads, curvatures) = self.with_errors(tally, points, products)
-        return *self._cleaned(points, tally, values, grads), curvatures
+        def mended(_: Any) -> Any:
+            return self._evaluate(pointwise.mended_errors, tally, points, self.n, products)[2]
+
+        tally, values, found = self.with_errors(tally, points, products)
+        if not self.model.differences and possibly(~self.xp.isfinite(found[0])):
+            broken = pointwise.is_spoilt(self.box, points, found[0]).any(-1) & (values < np.inf)
+            found = when(broken.any(), mended, found)
+        return *self._cleaned(points, tally, values, found[0]), found[1]
 
     def linearised(self, tally: Tally, points: Array) -> tuple[Tally, Array, pointwise.Linear]:
         """The scores, and the value and constraints to first order, if it is `constrained`."""

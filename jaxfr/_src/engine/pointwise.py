@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfr._src.engine import jacobians
-from jaxfr._src.engine.differences import Quality, differences, measured
+from jaxfr._src.engine.differences import Quality, differences, first_step, measured
 from jaxfr._src.engine.model import CACHED_FUNCTIONS, Data, Model
 from jaxfr._src.portable.arrays import Array, finite_or, namespace, select, take
 from jaxfr._src.problem import feasibility
@@ -52,9 +52,14 @@ Each = Callable[[Array], Any]  # what `whole` gives at each of some points
 
 @functools.lru_cache(CACHED_FUNCTIONS)
 def traced_once(at_point: Callable[..., T], model: Model) -> Callable[..., T]:
-    """A function of one point whose trace serves all the places that call it. It is given no box to heed."""
+    """A function of one point whose trace serves all the places that call it."""
     jitted = jax.jit(functools.partial(at_point, model))
-    return lambda box, *rest: jitted(box if model.needs_box else None, *rest)
+    return lambda box, *rest: jitted(box_for(at_point, model, box), *rest)
+
+
+def box_for(at_point: Callable[..., Any], model: Model, box: Box) -> Box | None:
+    """None unless it matters, so that one compiled form serves every box."""
+    return Box(*box) if model.needs_box or at_point is mended_errors else None
 
 
 def whole(model: Model, box: Box, data: Data, key: Any, x: jax.Array) -> tuple[Found, Array, Parts]:
@@ -122,6 +127,33 @@ def errors(model: Model, box: Box, data: Data, key: Any, x: jax.Array) -> Found:
 
     (_, (found, squares)), columns = jacobians.forwards(with_errors, x)
     return found._replace(derivatives=_as_errors(model, squares, columns, x))
+
+
+def is_spoilt(box: Box, x: Array, slopes: Array) -> Array:
+    """On a bound, a slope may truly be infinite, as a root's is. The coordinates are on the last axis."""
+    xp = namespace(slopes)
+    return xp.isnan(slopes) | (xp.isinf(slopes) & ~box.touches(x))
+
+
+def mended_errors(model: Model, box: Box, data: Data, key: Any, x: jax.Array) -> Found:
+    """`errors`, with a difference for each slope that is spoilt, as ∞·0 is at a dose of zero."""
+    found, steps = errors(model, box, data, key, x), first_step(box, x)
+
+    def secant(axis: jax.Array) -> jax.Array:
+        ends = jnp.clip(x + jnp.where(axis, jnp.stack([steps, -steps]), 0), box.lower, box.upper)
+        ahead, behind = jax.lax.map(lambda end: model.with_parts(end, data, key)[1].squares.errors, ends)
+        width = jnp.where(axis, ends[0] - ends[1], 0).sum()
+        return jnp.where(width > 0, (ahead - behind) / width, 0).astype(ahead.dtype)
+
+    columns, secants = (
+        found.derivatives.columns,
+        jax.lax.stop_gradient(jax.lax.map(secant, np.eye(len(x), dtype=bool))),
+    )
+    return found._replace(
+        derivatives=found.derivatives._replace(
+            columns=jnp.where(is_spoilt(box, x, columns.T).T, secants, columns)
+        )
+    )
 
 
 @or_by_differences(_linears)

@@ -3,9 +3,13 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
 from jaxfr._src.engine.objective import Objective
 from jaxfr._src.fitting import rotations
 from jaxfr._src.portable.arrays import Array, namespace, solve
+
+MANY = 256  # parameters, from which the Gram matrix saves seconds wherever half the digits will do
 
 
 class Algebra(NamedTuple):
@@ -16,6 +20,10 @@ class Algebra(NamedTuple):
 
 def _singular(matrix: Array) -> tuple[Array, Array]:
     xp, n = namespace(matrix), matrix.shape[1]
+    if xp is np and n > MANY:
+        squares, axes = np.linalg.eigh(matrix.T @ matrix)
+        if squares[0] > np.finfo(matrix.dtype).eps ** 0.5 * squares[-1]:
+            return np.sqrt(squares), axes.T
     # R is masked by hand, since mode="r" fails for a batch on Explicit mesh axes in JAX 0.10.
     packed, _ = xp.linalg.qr(matrix, mode="raw")
     return xp.linalg.svd(packed.T[:n] * xp.tri(n, dtype=packed.dtype).T)[1:]

@@ -1,5 +1,6 @@
 """The three fits. Each hands `minimize` a sum that shows its residuals, or its observations."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -16,6 +17,7 @@ from jaxfr._src.fitting.functions import arrays, declared, deviations
 from jaxfr._src.fitting.losses import LOSSES, real_vector, sum_of_squares, with_prior
 from jaxfr._src.fitting.names import named, with_every_parameter
 from jaxfr._src.fitting.observations import observe
+from jaxfr._src.fitting.orthogonal import in_two_stages
 from jaxfr._src.fitting.probes import Prober
 from jaxfr._src.fitting.rivals import without_twins
 from jaxfr._src.fitting.suitability import check_count, check_mixing
@@ -201,19 +203,28 @@ def curve_fit(
     data.check_noise(loss, checks)
     names, lower = with_every_parameter(model, lower, upper, as_minimize)
 
-    def squares(curves: Curves, f_scale: Any, prior: Prior, x: PyTree, **noise: Any) -> tuple[Any, Parts]:
-        return _with_prior(*curves.squares(loss, f_scale, x, **noise), prior, x)
+    def value(polish: bool) -> Partial:
+        def squares(curves: Curves, f_scale: Any, prior: Prior, x: PyTree, **noise: Any) -> tuple[Any, Parts]:
+            return _with_prior(*curves.squares(loss, f_scale, polish, x, **noise), prior, x)
 
-    fun = Partial(squares, Curves.of(model, data, as_minimize), f_scale, _declared(prior))
+        return Partial(squares, Curves.of(model, data, as_minimize), f_scale, _declared(prior))
+
     prober = Prober.of(lower, upper, as_minimize)
     if prior is None:  # which may supply what the points lack
-        check_count(fun, data, prober, checks)
+        check_count(value(False), data, prober, checks)
     check_mixing(model, data, refilled, as_minimize, prober, checks)
     # An alias on a regular grid differs from the best fit only between the points.
     curves = [
         Partial(Curves.errors, Curves.of(model, data, as_minimize, between)) for between in (True, False)
     ]
-    result = _search(checks, errors, fun, curves, lower, upper, as_minimize, device_of((xdata, ydata, sigma)))
+
+    def fit(last: bool, given: dict[str, Any]) -> Result:
+        bars = errors if last else dataclasses.replace(errors, confidence=None)
+        return _search(
+            checks, bars, value(last), curves, lower, upper, given, device_of((xdata, ydata, sigma))
+        )
+
+    result = in_two_stages(fit, as_minimize) if data.x_sigma else fit(True, as_minimize)
     return named(result, lower, upper, as_minimize.get("x0"), model=model, positional=names)
 
 

@@ -14,6 +14,7 @@ from jaxfr._src.calling.check import GOLDEN
 from jaxfr._src.fitting.functions import call_model, declared, with_aux
 from jaxfr._src.fitting.losses import poisson_deviance, real_vector, sum_of_squares
 from jaxfr._src.fitting.observations import DataSet, Observations
+from jaxfr._src.fitting.orthogonal import by_distance, by_likelihood
 from jaxfr._src.fitting.sets import shared_out
 from jaxfr._src.problem.layout import is_coordinate
 from jaxfr._src.problem.parts import Squares
@@ -63,8 +64,10 @@ class Curves:
         output, aux = with_aux(self.model(x, *(shifts or self._unshifted(x)), **noise), self.has_aux)
         return list(map(_like_ydata, _by_set(output, self.data), self.data.sets, self.data.paths)), aux
 
-    def squares(self, loss: str, f_scale: Any, x: PyTree, **noise: Any) -> tuple[Any, Squares, PyTree]:
-        """The value, what lies behind it, and aux."""
+    def squares(
+        self, loss: str, f_scale: Any, polish: bool, x: PyTree, **noise: Any
+    ) -> tuple[Any, Squares, PyTree]:
+        """The value, what lies behind it, and aux. With errors in x, a `polish` has its own residuals."""
         data, (curves, aux) = self.data, self(x, **noise)
         if loss == "poisson":
             each = [
@@ -75,28 +78,42 @@ class Curves:
             *vectors, points, shown, _ = zip(*parts, strict=True)
             joined: Any = *map(jnp.concatenate, vectors), sum(points), data.structure.unflatten(shown)
             return sum(totals), Squares(*joined), aux
-        spreads = self.spreads(data.x_sigma, x, **noise)
-        residuals = [one.whitened(curves[i], [a[i] for a in spreads]) for i, one in enumerate(data.sets)]
+
+        def linear(shifts: list[jax.Array]) -> Any:
+            errors = self._whitened(self(x, *shifts, **noise)[0])
+            spreads = self.spreads(data.x_sigma, x, shifts, **noise)
+            return errors, [
+                [one.whitened(a) for one, a in zip(data.sets, each, strict=True)] for each in spreads
+            ]
+
+        if not data.x_sigma:
+            residuals = self._whitened(curves)
+        elif polish:
+            residuals = by_distance(data, linear, self._unshifted(x)[0].dtype)
+        else:
+            residuals = by_likelihood(data, *linear(self._unshifted(x)))
         return *sum_of_squares(data.structure.unflatten(residuals), loss, f_scale, data.count), aux
 
     def errors(self, x: PyTree, **noise: Any) -> jax.Array:
         """The residuals in one vector, with no regard for the loss or for x_sigma."""
-        each = zip(self.data.sets, self(x, **noise)[0], strict=True)
-        return real_vector([one.whitened(curve, []) for one, curve in each])
+        return real_vector(self._whitened(self(x, **noise)[0]))
 
-    def spreads(self, errors: Any, x: PyTree, **noise: Any) -> list[list[jax.Array]]:
+    def _whitened(self, curves: list[jax.Array]) -> list[jax.Array]:
+        return [one.whitened(curve - one.ydata) for one, curve in zip(self.data.sets, curves, strict=True)]
+
+    def spreads(self, errors: Any, x: PyTree, shifts: Any = None, **noise: Any) -> list[list[jax.Array]]:
         """How far each curve moves, to first order, as each predictor does by its `errors`."""
-        zeros = self._unshifted(x)
+        at = shifts or self._unshifted(x)
 
         def spread(index: int, error: Any) -> list[jax.Array]:
             def curves(shift: jax.Array) -> list[jax.Array]:
-                return self(x, *zeros[:index], shift, *zeros[index + 1 :], **noise)[0]
+                return self(x, *at[:index], shift, *at[index + 1 :], **noise)[0]
 
-            error = jnp.asarray(error, zeros[index].dtype)
+            error = jnp.asarray(error, at[index].dtype)
             if self.model.traced:
                 with contextlib.suppress(TypeError):  # if it has only a reverse rule
-                    return jax.jvp(curves, (zeros[index],), (error,))[1]
-            ahead, behind = curves(SECANT * error), curves(-SECANT * error)
+                    return jax.jvp(curves, (at[index],), (error,))[1]
+            ahead, behind = curves(at[index] + SECANT * error), curves(at[index] - SECANT * error)
             return [(a - b) / (2 * SECANT) for a, b in zip(ahead, behind, strict=True)]
 
         return [spread(index, error) for index, error in enumerate(errors)]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxfr._src.descent.choice import takes_marquardt
+from jaxfr._src.descent.choice import takes_jacobians, takes_marquardt
 from jaxfr._src.engine import pointwise
 from jaxfr._src.engine.objective import Objective
 from jaxfr._src.fitting.hessian import Mode, Quadratic, evals_by_differences, exact_mode, quadratic_at
@@ -15,15 +15,26 @@ from jaxfr._src.fitting.profiles import TYPICAL_TICKS, Noise, with_intervals
 from jaxfr._src.fitting.slopes import Fit, fit_at, scores_at
 from jaxfr._src.fitting.uncertainty import Assumptions, of_likelihood, of_squares, with_uncertainties
 from jaxfr._src.io.result import Result
-from jaxfr._src.portable.arrays import constant
+from jaxfr._src.portable.arrays import constant, possibly, when
+from jaxfr._src.problem.causes import Cause
 from jaxfr._src.run.epilogue import End, Epilogue
 from jaxfr._src.solver import Status
+
+MOST_PARAMETERS = 4096  # the covariance takes their cube in time, which is then about a minute
+VANISHED = 1e-6  # of the sum of squares: what a height of zero would leave of it
 
 
 @dataclasses.dataclass(frozen=True)
 class ErrorBars(Epilogue):
     assumed: Assumptions
     confidence: float | None = None  # of the intervals, if they are wanted
+
+    def check(self, n: int) -> None:
+        if n > MOST_PARAMETERS:
+            raise ValueError(
+                f"A fit can have at most {MOST_PARAMETERS:,} parameters, for the sake of its covariance; got "
+                f"{n:,}. Use minimize, or jaxfr.map for parts that are independent."
+            )
 
     def evals(self, objective: Objective) -> int:
         by_differences = 0 if _is_exact(objective) else evals_by_differences(objective.n)
@@ -38,12 +49,18 @@ class ErrorBars(Epilogue):
         if model.parts.squares is None:
             quadratic = objective.at(_quadratic(exact_mode(model, objective.data)), end.x)
             scores, quality = objective.at(scores_at, end.x) if self.assumed.cov_type else (None, None)
-            spread = of_likelihood(quadratic, scores, end, self.assumed, result.against_wall)
+            spread_at = functools.partial(of_likelihood, quadratic, scores, result.against_wall, self.assumed)
             slopes = quadratic.gradients[:1]
         else:
             fit, copies = _measure(end, end.max_evals - result.nfev)
+            fit = _mended(fit, end)
             result = dataclasses.replace(result, residuals=fit.squares.residuals)
-            spread, slopes, quality = of_squares(fit, end, self.assumed), fit.jacobian, fit.quality
+            spread_at, slopes, quality = (
+                functools.partial(of_squares, fit, self.assumed),
+                fit.jacobian,
+                fit.quality,
+            )
+        spread = spread_at(end)
         ran = (result.status != Status.BAD_INPUT).astype(np.int32) * copies
         derivatives = 0 if model.differences else self._derivatives(objective)
         spent = self.evals(objective) + (0 if quality is None else quality.evals - model.evals_to_measure)
@@ -51,12 +68,20 @@ class ErrorBars(Epilogue):
             result, nfev=result.nfev + ran * spent, njev=result.njev + ran * derivatives
         )
         result = with_uncertainties(result, end, spread, self.assumed)
+        no_data = (result.cause == Cause.TOO_FEW_POINTS) | (result.cause == Cause.NAN_IN_YDATA)
+        if possibly(no_data):
+            result = dataclasses.replace(result, x=objective.unflatten(xp.where(no_data, np.nan, end.x)))
         if self.confidence is None:
             return result
         inflation = spread.inflation if self.assumed.cov_type else xp.ones_like(end.x)
         noise = Noise(spread.variance, None if self.assumed.known else spread.dof, inflation)
         budget = xp.where(end.found, end.max_evals - result.nfev, -1)
-        given: Any = objective, end.bounds, end.x, result.fun, result.cov, noise, xp.isnan(slopes).any(0)
+        cov = result.cov
+        if possibly(spread.stopped):  # a profile sets out along the bounds
+            along = objective.box.with_scale(xp.where(spread.stopped, 0, objective.box.scale))
+            held = end._replace(objective=dataclasses.replace(objective, box=along))
+            cov = with_uncertainties(result, held, spread_at(held), self.assumed).cov
+        given: Any = objective, end.bounds, end.x, result.fun, cov, noise, xp.isnan(slopes).any(0)
         return with_intervals(result, self.confidence, budget, *constant(given))
 
     def _derivatives(self, objective: Objective) -> int:
@@ -83,6 +108,26 @@ def _measure(end: End, left: Any) -> tuple[Fit, int]:
         squares = errors.rest._replace(errors=errors.values, pull=pull, weights=weights)
         return Fit(total, squares, errors.columns.T), block
     return objective.at(fit_at, end.x), 1
+
+
+def _mended(fit: Fit, end: End) -> Fit:
+    """The Jacobian is taken again if a slope is spoilt, or if the residuals are all that is left of a height.
+
+    With no signal, a height falls towards zero for ever, and what it multiplies would seem to be determined.
+    """
+    objective, xp, box, errors = end.objective, end.objective.xp, end.objective.box, fit.squares.errors
+    if objective.model.differences or not takes_jacobians(objective):
+        return fit
+    zero = box.clip(0 * end.x)
+    left = errors[:, None] - fit.jacobian * (end.x - zero)
+    vanishes = ((left**2).sum(0) < VANISHED * (errors**2).sum()) & (zero == 0)
+
+    def again(jacobian: Any) -> Any:
+        found = objective.at(pointwise.mended_errors, xp.where(vanishes, zero, end.x))
+        return found.derivatives.columns.T.astype(jacobian.dtype)
+
+    wanted = constant(vanishes.any() | pointwise.is_spoilt(box, end.x, fit.jacobian).any()) & end.found
+    return fit._replace(jacobian=when(wanted, again, fit.jacobian)) if possibly(wanted) else fit
 
 
 @functools.cache

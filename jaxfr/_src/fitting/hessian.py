@@ -65,11 +65,11 @@ def quadratic_at(
 
 def _by_differences(outputs: Callable[[Array], Array], box: Box, x: jax.Array) -> tuple[Array, ...]:
     """Stencils along the axes find each standard error roughly, and so the steps for the whole Hessian."""
-    n, free = len(x), ~box.touches(x) & box.continuous
+    n, free = len(x), (box.scale > 0) & box.continuous
 
     def around(steps: Array, moves: np.ndarray) -> Array:
-        """The outputs at these multiples of the steps, from a centre that leaves them room in the box."""
-        centre = jnp.clip(x, box.lower + 2 * steps, box.upper - 2 * steps)
+        """The outputs at these multiples of the steps, from a centre that keeps them off the bounds."""
+        centre = jnp.clip(x, box.lower + 3 * steps, box.upper - 3 * steps)
         return jax.lax.map(outputs, box.clip(centre + moves.astype(x.dtype) * steps))
 
     eye, longest = np.eye(n), jnp.where(free, LONGEST_STEP * box.scale, 0)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxfr._src.fitting.algebra import algebra_for
 from jaxfr._src.fitting.hessian import Quadratic
 from jaxfr._src.fitting.slopes import Fit
-from jaxfr._src.implicit.active import Active
+from jaxfr._src.implicit.active import Active, pseudo_inverse, unit_rows
 from jaxfr._src.portable.arrays import Array, constant, finite_or, matmul, namespace, outer, vecmat
 from jaxfr._src.run.epilogue import End
 from jaxfr._src.trees import is_traced
@@ -25,7 +25,7 @@ class Inverse(NamedTuple):
 
     matrix: Array
     rank: Array
-    lacking: Array  # each parameter's share in the directions that it lacks
+    undetermined: Array  # the parameters that have a share in the directions which it lacks
     allowed: Array  # how many directions the bounds and constraints leave
     sound: Array  # whether it means anything
     lengths: Array  # the root of the curvature along each parameter
@@ -49,6 +49,10 @@ def of_squares(fit: Fit, weights: Array, free: Array, end: End) -> Inverse:
     seen = values > SINGULAR * np.finfo(dtype).eps * values.max() + BLURRED * blur
     inverse, rank, lacking = _inverted(values, axes, seen, allowed / lengths, count)
     inverse = _with_derivative(inverse, moving) if is_traced(moving) else inverse
+    if active is not None and is_traced(active.jacobian):
+        inverse = inverse - _by_normals(
+            constant(inverse), matmul(jacobian.T, jacobian), active, free, lengths
+        )
     return Inverse(inverse, rank, lacking, count, sound, xp.where(largest > 0, lengths, 0))
 
 
@@ -65,7 +69,7 @@ def _derivative(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> 
     return _with_derivative(inverse, jacobian), -change - change.T
 
 
-def of_likelihood(fit: Quadratic, free: Array, end: End, against_wall: Any) -> Inverse:
+def of_likelihood(fit: Quadratic, free: Array, stopped: Array, end: End, against_wall: Any) -> Inverse:
     """The inverse of the Hessian, which under constraints is the Lagrangian's, over where it is positive."""
     box, x, active, found = end.objective.box, end.x, end.active, end.found
     xp, eps, gradient, moving = namespace(x), np.finfo(x.dtype).eps, fit.gradients[0], fit.hessians[0]
@@ -83,15 +87,29 @@ def of_likelihood(fit: Quadratic, free: Array, end: End, against_wall: Any) -> I
         matmul(matmul(allowed, hessian / lengths / lengths[:, None]), allowed) + barred
     )
     # The slope that the search left gives a flat valley some curvature, if it bends on the scale of x.
-    slope = abs(vecmat(finite_or(xp.where(free, gradient / lengths, 0), 0), allowed)).max()
+    slope = abs(
+        vecmat(finite_or(xp.where(free & ~stopped, constant(gradient) / lengths, 0), 0), allowed)
+    ).max()
     bent = xp.minimum(
         MARGIN * slope * vecmat(xp.minimum(1 / abs(x * lengths), 1), axes**2), eps**INVOLVED_POWER
     )
     seen = values > SINGULAR * eps * abs(values).max() + 2 * vecmat(fit.rounding, axes**2) + bent
     inverse, rank, lacking = _inverted(xp.sqrt(abs(values)), axes.T, seen, allowed / lengths, count)
     change = matmul(matmul(inverse, moving - hessian), inverse)
+    if active is not None and is_traced(active.jacobian):
+        change = change + _by_normals(inverse, hessian, active, free, lengths)
     sound = sound & ~(against_wall & (slope > STEEP))
     return Inverse(inverse - change, rank, lacking, count, sound, xp.sqrt(abs(xp.diag(hessian))))
+
+
+def _by_normals(inverse: Array, hessian: Array, active: Active, free: Array, lengths: Array) -> Array:
+    """Zero, with the derivative by which the inverse falls as the active constraints' normals turn."""
+    normals = finite_or(namespace(free).where(free, active.jacobian, 0), 0)
+    rows, sizes = unit_rows(constant(normals) / lengths)
+    back = pseudo_inverse(rows) / sizes / lengths[:, None]
+    back = back - matmul(inverse, matmul(hessian, back))
+    change = matmul(matmul(back, normals - constant(normals)), inverse)
+    return change + change.T
 
 
 def _directions(free: Array, active: Active | None, lengths: Array) -> tuple[Array, Array, Array]:
@@ -102,7 +120,7 @@ def _directions(free: Array, active: Active | None, lengths: Array) -> tuple[Arr
     xp, info = namespace(lengths), np.finfo(lengths.dtype)
     allowed = xp.diag(free.astype(lengths.dtype))
     if active is not None:
-        rows = finite_or(xp.where(free, active.jacobian / lengths, 0), 0)
+        rows = finite_or(xp.where(free, constant(active.jacobian) / lengths, 0), 0)
         rows = rows / xp.maximum(xp.linalg.norm(rows, axis=1, keepdims=True), info.tiny)
         allowed = allowed - matmul(xp.linalg.pinv(rows, rtol=10 * max(rows.shape) * info.eps), rows)
     barred = xp.eye(len(free), dtype=lengths.dtype) - allowed
@@ -115,5 +133,6 @@ def _inverted(
     """The first three fields of `Inverse`, from the roots of the curvatures along the rows of `axes`."""
     xp = namespace(roots)
     root = matmul(xp.where(seen, 1 / roots, 0)[:, None] * axes, units)
+    lacking = xp.linalg.norm(xp.where(seen[:, None], 0, axes), axis=0)
     rank = allowed - (~seen).sum(dtype=np.int32)
-    return matmul(root.T, root), rank, xp.linalg.norm(xp.where(seen[:, None], 0, axes), axis=0)
+    return matmul(root.T, root), rank, lacking > np.finfo(roots.dtype).eps ** INVOLVED_POWER

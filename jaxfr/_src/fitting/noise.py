@@ -59,8 +59,11 @@ def _factored(covariance: Any) -> tuple[Any, Any, Any]:
 
 def x_errors(
     name: str, deviation: Any, leaf: Any, shapes: list[tuple[int, ...]], omit: bool, checks: Checks
-) -> tuple[list[Any], tuple[Any, ...]] | None:
-    """The errors of each predictor in a leaf of xdata, and the points that their gaps take out."""
+) -> tuple[list[Any], tuple[Any, ...], tuple[int, ...] | None] | None:
+    """The errors of each predictor in a leaf of xdata, and the points that their gaps take out.
+
+    If each point has predictors of its own, it gives too the axis, if any, that runs over those.
+    """
     if is_table(leaf):
         raise TypeError(f"x_sigma needs arrays, but xdata{name} is a table. Pass its columns in a dict.")
     if (array := gaps.array_or_none(leaf)) is None:
@@ -79,10 +82,12 @@ def x_errors(
         f"x_sigma{name}{{}} is negative or infinite. It is a standard deviation, and zero for an exact point."
     )
     checks.refuse_if(_is_no_deviation, (found.filled,), Cause.BAD_X_SIGMA, message)
-    if not (across := ways[0][0]):
-        return [found.filled], found.gaps
+    across = ways[0][0]
+    own = across if shapes == [tuple(np.delete(array.shape, across))] else None
+    if not across:
+        return [found.filled], found.gaps, own
     which = np.indices(array.shape, sparse=True)[across[0]]
-    return [found.filled * (which == k) for k in range(array.shape[across[0]])], found.gaps
+    return [found.filled * (which == k) for k in range(array.shape[across[0]])], found.gaps, own
 
 
 def _is_no_deviation(array: Any) -> Any:

@@ -28,17 +28,13 @@ class DataSet(NamedTuple):
     sigma: Any  # broadcasts to ydata, or None
     root: Any  # the Cholesky factor of a covariance matrix, or None
 
-    def whitened(self, curve: jax.Array, spreads: list[jax.Array]) -> jax.Array:
-        """The curve's errors in units of their uncertainty, to which `spreads` add; zero in the gaps."""
-        errors, *spreads = (
-            each if self.present is None else jnp.where(self.present, each, 0)
-            for each in (curve - self.ydata, *spreads)
-        )
+    def whitened(self, errors: jax.Array) -> jax.Array:
+        """Differences of the curve in units of their uncertainty; zero in the gaps."""
+        errors = errors if self.present is None else jnp.where(self.present, errors, 0)
         if self.root is not None:
             root = self.root.astype(errors.dtype)
             return jax.scipy.linalg.solve_triangular(root, errors.ravel(), lower=True).reshape(errors.shape)
-        errors, *spreads = (each if self.sigma is None else each / self.sigma for each in (errors, *spreads))
-        return errors / jnp.sqrt(1 + sum(spread**2 for spread in spreads)) if spreads else errors
+        return errors if self.sigma is None else errors / self.sigma
 
     @property
     def count(self) -> Any:
@@ -56,6 +52,7 @@ class Observations:
     uncertain: tuple[int, ...] = dataclasses.field(
         metadata={"static": True}
     )  # which leaf each of those is of
+    feet: tuple[Any, ...] = dataclasses.field(metadata={"static": True})  # its set and axis; None if shared
     structure: Any = dataclasses.field(metadata={"static": True})  # of the sets in ydata
     paths: tuple[str, ...] = dataclasses.field(metadata={"static": True})  # such as ['north']; empty for one
     units: tuple[Any, ...] = dataclasses.field(metadata={"static": True})  # of each set, or None
@@ -110,7 +107,8 @@ def observe(
         predictors.append(gaps.predictor(f"xdata{name}", leaf, shapes, omit, checks))
         taken_out = [predictors[-1].gaps]
         if deviation is not None and (found := noise.x_errors(name, deviation, leaf, shapes, omit, checks)):
-            errors += [(index, each) for each in found[0]]
+            foot = None if found[2] is None else (served[0], found[2])
+            errors += [(each, index, foot) for each in found[0]]
             taken_out.append(found[1])
         for each in taken_out:
             for i, points in zip(served, each, strict=False):
@@ -122,10 +120,11 @@ def observe(
 
     sigmas = sets.shared_out("sigma", sigma, structure, "ydata")
     each_set = zip(names, given, arrays, sigmas, spoilt, strict=True)
+    x_errors, uncertain, feet = zip(*errors, strict=True) if errors else ((), (), ())
     data = Observations(
         jax.tree.unflatten(x_structure, [each.filled for each in predictors]),
         tuple(_data_set(*arguments, omit, checks) for arguments in each_set),
-        *(tuple(each for _, each in errors), tuple(index for index, _ in errors), structure, names),
+        *(x_errors, uncertain, feet, structure, names),
         tuple(map(unit_of, given)),
     )
     if all(each.refilled is None for each in predictors):

@@ -16,7 +16,7 @@ from jaxfr._src.engine.objective import Objective
 from jaxfr._src.engine.tally import Tally
 from jaxfr._src.io.remarks import Remark
 from jaxfr._src.io.result import Profile, Result
-from jaxfr._src.portable.arrays import Array, finite_or, namespace, possibly, select, while_loop
+from jaxfr._src.portable.arrays import Array, clip, finite_or, namespace, possibly, select, while_loop
 from jaxfr._src.problem.box import Box
 from jaxfr._src.problem.feasibility import feasible_only
 from jaxfr._src.search.minima import rounding
@@ -191,7 +191,10 @@ class _Profiles:
         def start(walk: _Walk) -> Lanes:
             own = self.index[:, None] == np.arange(objective.n)
             x = walk.inner.x + (walk.place - walk.inner.place)[:, None] * walk.slope
-            x = xp.where(own, (self.sign * walk.place)[:, None], x)
+            # The others do not start beyond a seam, across which a prior may jump.
+            x = xp.where(
+                own, (self.sign * walk.place)[:, None], clip(x, objective.box.lower, objective.box.upper)
+            )
             x = select(walk.found, best.x, objective.box.clip(x))
             return descent.start(objective.box, x, np.zeros(count, bool), xp.asarray(own))
 

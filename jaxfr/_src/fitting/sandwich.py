@@ -35,7 +35,19 @@ def of_squares(
             eye + matmul(matmul(inverse, observed.T), excess[:, None] * observed), inverse
         )
     scores = (squares.pull[:count, None] * observed).astype(inverse.dtype)
-    return of_scores(scores[order] if correlated else scores, jacobian[count:], inverse, correlated)
+    if correlated:  # the points on either side of a gap are neighbours
+        is_gap = ((observed == 0).all(-1) & (squares.errors[:count] == 0))[order]
+        scores = scores[order][is_gap.argsort(stable=True)]
+    return of_scores(scores, jacobian[count:], inverse, correlated)
+
+
+def lone(squares: Squares, jacobian: Array, weights: Array, inverse: Array) -> Array:
+    """The parameters that a point of full leverage moves. Its residual is zero, whatever its noise."""
+    xp, eps = namespace(jacobian), np.finfo(inverse.dtype).eps
+    rows = constant(xp.sqrt(weights)[..., None] * jacobian)[: len(_in_sequence(squares.residuals))]
+    influences = matmul(rows, constant(inverse))
+    is_fitted_exactly = (influences * rows).sum(-1) > 1 - eps**0.5
+    return xp.where(is_fitted_exactly[:, None], influences**2, 0).sum(0) > eps**0.5 * xp.diag(inverse)
 
 
 def of_scores(scores: Array, prior: Array, inverse: Array, correlated: bool) -> Array:
@@ -57,7 +69,10 @@ def _in_windows(influences: Array) -> Array:
     unit = finite_or(unit / abs(unit).max(0), 0)
     serial = finite_or((unit[1:] * unit[:-1]).sum(0) / (unit**2).sum(0), 0)
     strength, widest = abs(2 * serial / (1 - serial**2)).max(), max(count // WIDEST, 1)
-    width = clip(xp.round(BARTLETT * (strength**2 * count) ** (1 / 3)), 1, widest)
+    seen = (unit != 0).any(-1).sum().astype(unit.dtype)
+    width = clip(
+        xp.round(BARTLETT * (strength**2 * seen) ** (1 / 3)), 1, xp.maximum(xp.floor(seen / WIDEST), 1)
+    )
     sums = xp.concatenate([xp.zeros_like(influences[:1]), influences.cumsum(0)])
     ends = np.arange(1, count + widest, dtype=np.int32)
     starts = clip(ends - width.astype(np.int32), 0, count)

@@ -182,6 +182,7 @@ def _next_step(box: Box, log: _Log, count: int) -> Array | None:
     def name(count: int) -> list[bytes]:
         return [array.tobytes() for array in (*setup, steps[:count], outputs[:count])]
 
+    blur = ROUNDINGS * np.finfo(float).eps * np.maximum(abs(steps), log.radii)  # it asks again but for this
     told, known, run = vars(_live).pop("run", (0, None, None))
     while True:
         if known != name(told):
@@ -189,7 +190,7 @@ def _next_step(box: Box, log: _Log, count: int) -> Array | None:
                 run.close()
             run = Paused(functools.partial(_minimize, setup))
         try:
-            while run.question is not None and (same := (steps == run.question).all(1)).any():
+            while run.question is not None and (same := (abs(steps - run.question) <= blur).all(1)).any():
                 found = outputs[same.argmax()]
                 run.answer(np.where(np.isfinite(found), found, setup.fill) / setup.units)
         except Expired:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
 from jaxfr._src.engine.model import Data, Model
+from jaxfr._src.implicit.kinks import Moves, may_have_kinks, with_kinks
 from jaxfr._src.implicit.system import optimality_system
 from jaxfr._src.problem.box import Box
 from jaxfr._src.trees import structure_of
@@ -44,11 +45,22 @@ def _solution_jvp(model: Model, chunk_size: int | None, primals: Any, tangents: 
         if not isinstance(move, SymbolicZero)
     ]
     held_move = sum(moves[1:], moves[0]) if moves else None
-    dfun = system.change.value(held_move, dtheta)
-    drift = jnp.where(system.free, system.change.gradient(held_move, dtheta), 0)
-    dz = sum(moves) - jax.lax.custom_linear_solve(
-        system.hessian, drift, lambda _, b: system.inverse.solve(b), symmetric=True
-    )
+
+    def smooth(held_move: Any, dtheta: Any) -> Moves:
+        drift = jnp.where(system.free, system.change.gradient(held_move, dtheta), 0)
+        step = jax.lax.custom_linear_solve(
+            system.hessian, drift, lambda _, b: system.inverse.solve(b), symmetric=True
+        )
+        return Moves(-step if held_move is None else held_move - step, system.change.value(held_move, dtheta))
+
+    def both(x: jax.Array, theta: Any) -> tuple[jax.Array, jax.Array]:
+        (value, _), gradient = model.value_and_grad(x, with_theta(theta), noise)
+        return value, gradient
+
+    if active is None and system.change.by_jvp and may_have_kinks(model):
+        dz, dfun = with_kinks(both, box, system.free, (z, theta), (held_move, dtheta), smooth)
+    else:
+        dz, dfun = smooth(held_move, dtheta)
     daux = system.change.aux(dz, dtheta)
     return solution, jax.tree.map(functools.partial(_zero_unless, found), (dz, dfun, daux))
 

@@ -23,6 +23,7 @@ class Sensitivity(NamedTuple):
     value: Tangent
     gradient: Tangent
     aux: Tangent
+    by_jvp: bool = False  # whether the function allows both modes
 
 
 def sensitivity(
@@ -42,7 +43,9 @@ def sensitivity(
     if reversible and _traces(
         jax.jacfwd(lambda x, theta: (value(x, theta), gradient(x, theta)), (0, 1)), x, theta
     ):
-        return Sensitivity(*(_by_jvp(function, x, theta) for function in (value, gradient, aux)))
+        return Sensitivity(
+            _by_jvp(value, x, theta), _by_jvp(gradient, x, theta), _by_jvp(aux, x, theta), True
+        )
 
     jacobian: Any = jax.jacrev if reversible else jax.jacfwd
     slopes = jacobian(value, (0, 1))

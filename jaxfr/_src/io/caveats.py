@@ -18,11 +18,13 @@ _NO_CURVATURE = (
     " The data does not determine {}: nll has no positive curvature along some combination of them, so the "
     "standard errors are infinite. Hold one; or, if nll has a kink there, use the intervals of confidence=."
 )
-_ON_A_BOUND = (
-    " A bound stopped {}. The standard error is 0 there, and the other errors take that value as known, so "
-    "they may be too small. "
-)
+_ON_A_BOUND = " A bound stopped {}. The standard errors are those of the curvature, as if it were not there. "
+_HELD = " The curvature gives {} no error, so that is NaN, and the other errors take the value as known."
 _ASK_FOR_INTERVALS = "Widen the bound, or pass confidence= for intervals that allow for it."
+_LONE = (
+    " One point alone decides {}, and its residual is zero whatever its noise, so cov_type gives an infinite "
+    "standard error. Add points, or leave out cov_type."
+)
 _NO_ERRORS = (
     " The standard errors are NaN{}: the derivatives at the best point are not finite, or a wall of "
     "non-finite values stopped it."
@@ -78,7 +80,7 @@ def of_fit(fit: Any) -> str:
 
 def why_infinite(fit: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The parameters with infinite errors: for want of a residual to spare, of a slope, or of information."""
-    infinite = np.isinf(flat(fit, fit.stderr))
+    infinite = np.isinf(flat(fit, fit.stderr)) & ~remarked(fit, Remark.LONE)
     none_to_spare = np.asarray(fit.dof is not None and np.asarray(fit.dof) < 1)[..., None]
     square = infinite & none_to_spare & ~remarked(fit, Remark.CHI_SQUARED)
     slopeless = infinite & ~square & remarked(fit, Remark.SLOPELESS)
@@ -94,13 +96,15 @@ def _of_infinite_errors(fit: Any) -> str:
     text = _NONE_TO_SPARE.format(share(square.any(-1))) if square.any() else ""
     advice = _ASK_FOR_RANGE if fit.interval is None else "Use the interval that confidence= gave."
     text += naming(_NO_SLOPE + advice + _EDGES_HELD * bool((slopeless.sum(-1) > 1).any()), fit, slopeless)
+    text += naming(_LONE, fit, remarked(fit, Remark.LONE))
     return text + naming(_NO_CURVATURE if fit.dof is None else _UNDETERMINED, fit, undetermined)
 
 
 def _of_errors(fit: Any, found: np.ndarray) -> str:
     advice = _ASK_FOR_INTERVALS if fit.interval is None else "The intervals allow for it."
-    text = naming(_ON_A_BOUND + advice, fit, flat(fit, fit.at_bound))
-    if (broken := np.isnan(flat(fit, fit.stderr)).any(-1) & found).any():
+    stopped, missing = flat(fit, fit.at_bound), np.isnan(flat(fit, fit.stderr))
+    text = naming(_ON_A_BOUND + advice, fit, stopped) + naming(_HELD, fit, stopped & missing)
+    if (broken := (missing & ~stopped).any(-1) & found).any():
         text += _NO_ERRORS.format(share(broken))
     return text + naming(_ROUGH, fit, remarked(fit, Remark.ROUGH))
 

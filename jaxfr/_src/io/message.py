@@ -67,7 +67,12 @@ _BAD_GRADIENTS = (
 )
 _ONE_DRAW = (
     " This minimum belongs to one draw of the noise, and fun is its value under a fresh one. If the noise "
-    "moves the minimum, pass samples= to minimise the mean of many draws."
+    "moves the minimum, raise samples to minimise the mean of many draws."
+)
+_NOISY = (
+    " The function gave another value when it was called again, so it is noisy. x is only the luckiest "
+    "point, and fun is the mean of fresh calls there. To minimise the mean, pass stochastic=True, and take "
+    "the randomness from the key."
 )
 _LOCAL = " It is a local minimum, reached by one descent from x0. The default solver looks for lower ones."
 _SCANNED_BY_AN_EARLY_RELEASE = (
@@ -96,6 +101,8 @@ def message(result: Any) -> str:
         text += naming(_UNSCANNED, result, flat(result, result.unscanned))
     if result.fun_stderr is not None and np.isnan(result.fun_stderr).any():
         text += _ONE_DRAW
+    if result.noisy is not None:
+        text += _NOISY
     if np.asarray(result.differences).any():
         text += _DIFFERENCES
     if np.asarray(result.against_wall).any():
@@ -110,7 +117,7 @@ def _confirmations(result: Any) -> str:
     converged = np.asarray(result.status) == Status.CONVERGED
     if result.local is not None and converged.any():
         return _LOCAL
-    if result.minima is None or result.confirmations is None or not converged.any():
+    if result.minima is None or result.confirmations is None or result.noisy or not converged.any():
         return ""
     starts = np.asarray(result.confirmations)
     scans = np.zeros_like(starts) if result.scanned is None else np.asarray(result.scanned)

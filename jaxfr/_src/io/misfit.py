@@ -79,6 +79,7 @@ def _of_correlation(fit: Any, judged: np.ndarray) -> str:
         if leaf.ndim > len(batch):
             rows = np.moveaxis(leaf, len(batch) + int(np.argmax(leaf.shape[len(batch) :])), -1)
             rows = rows.astype(np.result_type(rows, float))  # fourth powers overflow float32
+            rows = np.take_along_axis(rows, (rows == 0).argsort(stable=True), -1)  # the gaps go last
             products = (rows[..., 1:] * rows[..., :-1].conj()).real
             sums.append([a.reshape(*batch, -1).sum(-1) for a in (products, products**2, abs(rows) ** 2)])
     if not sums:

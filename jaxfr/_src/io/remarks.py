@@ -23,6 +23,7 @@ class Remark(enum.IntFlag):
     ROUGH = 128  # differences along the parameter failed
     STUCK = 256  # NaN slopes kept the refits of its profile from moving
     OUT_OF_RANGE = 512  # the squares of the residuals or of their slopes underflow or overflow
+    LONE = 1024  # it rests on a point that it fits exactly, so a sandwich cannot give its error
 
 
 def remarked(fit: Any, remark: Remark) -> Any:

@@ -32,6 +32,7 @@ WIDE_LANES, WIDE_NUMBERS = 256, 2**20  # on a GPU or TPU: the most lanes, and th
 # sooner in more lanes, up to the n at which arrays begin to cost. It finds less within a budget, so any
 # that it has must be this many times what it has spent.
 HOST_LANES, WIDEN_AFTER, WIDEN_UP_TO, VAST = 64, 48, 256, 32
+MOST_LANES = 4096  # and minima to keep: every round compares all pairs of them
 FEWEST_HITS, HITS_LARGE = 6, 16  # one for each coordinate between these: more would not find a small basin
 # Stalled populations that end a run if they agree with its best. At small n, two can fall for one decoy.
 AGREEING_SMALL, AGREEING_LARGE = 3, 2
@@ -69,9 +70,9 @@ class Memetic(Settings):
         self._check_rate("patience")
         self._check_rate("tolerance")
         self._check_choice("direction", DIRECTIONS)
-        self._check_size("keep")
+        self._check_size("keep", most=MOST_LANES)
         if self.lanes is not None:
-            self._check_size("lanes")
+            self._check_size("lanes", most=MOST_LANES)
 
     def suited_to(self, objective: Objective) -> Any:
         """A fit is scanned and not bred, unless it has integers, which moves can trade against each other."""

@@ -16,6 +16,7 @@ from jaxfr._src.frugal.solver import Frugal
 from jaxfr._src.io.result import Result
 from jaxfr._src.noise.draws import Draws, averaged
 from jaxfr._src.noise.fresh import with_fresh_value
+from jaxfr._src.noise.hidden import checked_for_noise
 from jaxfr._src.noise.totals import in_calls
 from jaxfr._src.portable.arrays import Array, constant
 from jaxfr._src.problem.layout import as_rows
@@ -24,12 +25,15 @@ from jaxfr._src.run.loop import MOST_EVALS, Inputs, Loop
 from jaxfr._src.run.slices import Watch
 from jaxfr._src.run.solve import solve
 from jaxfr._src.settings import SmallBudget, is_rate, whole_number
-from jaxfr._src.solver import State, Status
-from jaxfr._src.trees import is_traced, partition
+from jaxfr._src.solver import State, Status, trait
+from jaxfr._src.trees import combine, is_traced, partition
 
 FEW = (
     16  # draws for the search, or the root of `samples` if that is more: enough to show where the basins lie
 )
+SAMPLES = 256  # by default: the noise then moves the minimum by a sixteenth of what one draw does,
+POINTS = 50  # unless a budget would not hold this many gradients for each coordinate, and for one more
+MOST_SAMPLES = 2**22  # nfev is an int32, and must count some hundreds of points
 FINISHING_POINTS = 40  # and two for each coordinate: what a budget keeps for the finish, up to half of it
 # After these the solver has not ended the run, so the loop may not have taken a new draw.
 _CUT_SHORT = Status.TARGET, Status.MAX_EVALS, Status.MAX_ITER, Status.CALLBACK, Status.MAX_SECONDS
@@ -46,19 +50,27 @@ class _Finish(Frugal):
         return self.evals_per_step(objective)
 
 
-def checked_samples(samples: Any, stochastic: bool) -> int:
+def checked_samples(samples: Any, stochastic: bool) -> int | None:
     if samples is None:
-        return 1
+        return None
     if not stochastic:
         raise ValueError("samples averages the draws of a stochastic function. Pass stochastic=True as well.")
-    return whole_number("samples", samples)
+    return whole_number("samples", samples, most=MOST_SAMPLES)
 
 
-def solve_over(samples: int, loop: Loop, inputs: Inputs, watch: Watch, engine: str) -> Result:
+def _default_samples(loop: Loop, inputs: Inputs) -> int:
+    """The paper's solvers take a new draw at every step. So does a loss whose draws cannot be averaged."""
+    if not trait(combine(inputs.rates, loop.solver_static), "portable") or loop.model.reweighted:
+        return 1
+    points = POINTS * (loop.model.layout.size + 1) * loop.model.evals_per_gradient
+    return SAMPLES if is_traced(inputs.max_evals) else int(np.clip(inputs.max_evals // points, 1, SAMPLES))
+
+
+def solve_over(samples: int | None, loop: Loop, inputs: Inputs, watch: Watch, engine: str) -> Result:
     """`solve`, for the mean of so many draws if the function is stochastic."""
     if not loop.model.stochastic:
-        return solve(loop, inputs, watch, engine)
-    if samples == 1:
+        return checked_for_noise(loop, inputs, lambda inputs: solve(loop, inputs, watch, engine))
+    if (samples := samples or _default_samples(loop, inputs)) == 1:
         result = solve(loop, inputs, watch, engine)
         nfev, max_evals, status = _concrete(result.nfev, inputs.max_evals, result.status)
         due = (status == np.array(_CUT_SHORT, np.int32)).any() & (nfev < max_evals)

@@ -164,7 +164,7 @@ def matmul(a: Array, b: Array) -> Array:
     if isinstance(a, Members) or isinstance(b, Members):
         return np.matmul(a, b)
     terms, step = a.shape[-1], max(ONE_THREAD // (a.shape[-2] * b.shape[-1]), 16)
-    if terms <= step:
+    if terms <= step or a.shape[-2] * b.shape[-1] > ONE_THREAD:  # the second is work enough for threads
         return a @ b
     return sum(a[..., k : k + step] @ b[..., k : k + step, :] for k in range(0, terms, step))
 

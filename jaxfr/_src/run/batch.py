@@ -6,6 +6,7 @@ so what they draw from a shared key, and whatever follows from that alone, is co
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -68,7 +69,7 @@ def _solve_batch(many: Many, batched: Inputs, size: int) -> Callable[[Inputs], P
 
     @solve.def_vmap
     def over_batch(outer: int, again: Any, inputs: Inputs) -> tuple[PyTree, PyTree]:
-        flat = jax.tree.map(lambda *each: merged(*each, (outer, size)), inputs, again[0], batched)
+        flat = jax.tree.map(functools.partial(merged, sizes=(outer, size)), inputs, again[0], batched)
         either = jax.tree.map(lambda a, b: a or b, batched, again[0])
         outputs = _solve_batch(many, either, outer * size)(flat)
         outputs = jax.tree.map(lambda leaf: leaf.reshape(outer, size, *leaf.shape[1:]), outputs)

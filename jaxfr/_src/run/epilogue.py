@@ -25,6 +25,9 @@ class End(NamedTuple):
 class Epilogue:
     """This one adds nothing. A subclass is compiled in, so it is frozen and hashable."""
 
+    def check(self, n: int) -> None:
+        """Refuse a problem with more coordinates than it can complete."""
+
     def evals(self, objective: Objective) -> int:
         """The evaluations that it cannot do without."""
         return 0

@@ -125,6 +125,11 @@ def _with_derivatives(loop: Loop, inputs: Inputs, ending: Ending, active: Active
     z, fun, aux = differentiable(model, loop.chunk_size, inputs.data, box, solution, context)
     x, multipliers = jnp.split(z, [model.layout.size])
     result = dataclasses.replace(result, x=model.layout.unflatten(x), fun=fun, aux=aux)
+    if active is not None and not model.differences:  # an epilogue sees the normals turn
+        normals = _objective(loop, inputs, ending).at(pointwise.linear, x).derivatives.jacobian[1:]
+        active = active._replace(
+            multipliers=multipliers, jacobian=jnp.where(active.rows[:, None], normals, 0)
+        )
     return _completed(loop, inputs, ending._replace(result=result, x=x), multipliers, active)
 
 

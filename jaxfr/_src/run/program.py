@@ -12,10 +12,11 @@ import numpy as np
 
 from jaxfr._src.engine.device import device_for
 from jaxfr._src.engine.model import CACHED_FUNCTIONS
-from jaxfr._src.io.result import Result
+from jaxfr._src.io.result import HISTORY_LENGTH, Result
 from jaxfr._src.run.finish import finish
 from jaxfr._src.run.loop import MOST_EVALS, Call, Ending, Inputs, Loop, Run
 
+ROWS = 16  # of x in a member's result and state, at the least
 Advance = Callable[[Run, int], tuple[Run, Result]]
 
 
@@ -69,6 +70,14 @@ def refuse_beyond_memory(needed: int, device: Any, advice: str = MEMORY_ADVICE) 
             f"This run needs {needed / 1e9:.3g} GB of memory, and the device has {available / 1e9:.3g} GB. "
             + advice
         )
+
+
+def check_batch(loop: Loop, inputs: Inputs, members: int) -> None:
+    """Refuse a batch whose results alone would not fit twice, as they must while they are put together."""
+    size, itemsize = loop.model.layout.size, loop.model.layout.dtype.itemsize
+    each = HISTORY_LENGTH * (2 * np.int32().itemsize + itemsize) + ROWS * size * itemsize
+    advice = f"A batch of {members:,} is too large for vmap. Use jaxfr.map, which takes it a block at a time."
+    refuse_beyond_memory(2 * members * each, device_for(inputs, loop.mesh), advice)
 
 
 def _memory(device: Any) -> float:

@@ -17,7 +17,7 @@ from jaxfr._src.run.finish import in_jax, with_derivatives
 from jaxfr._src.run.kernel import kernel_for
 from jaxfr._src.run.loop import MOST_EVALS, Ending, Inputs, Loop
 from jaxfr._src.run.processes import on_every_device
-from jaxfr._src.run.program import MEMORY_ADVICE, program_for
+from jaxfr._src.run.program import MEMORY_ADVICE, check_batch, program_for
 from jaxfr._src.run.scout import Sighted, announce
 from jaxfr._src.run.slices import Watch, run_in_slices
 from jaxfr._src.run.traced import traced_solve
@@ -36,6 +36,8 @@ def solve(loop: Loop, inputs: Inputs, watch: Watch, engine: str) -> Result:
             "run is traced. Call minimize outside the transformation."
         )
     seen = opened(inputs) if traced and not staged and engine != "xla" else None
+    if seen:
+        check_batch(loop, seen.tree, seen.members)
     on_host = runs_on_host(engine, loop, solver, seen.members if seen else None if traced else 1)
 
     objective = dataclasses.replace(loop.sizing(inputs), plain=on_host and not traced)

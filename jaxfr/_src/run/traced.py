@@ -17,6 +17,7 @@ from jaxfr._src.run.engines import is_small
 from jaxfr._src.run.finish import Solved, with_derivatives
 from jaxfr._src.run.kernel import kernel_for
 from jaxfr._src.run.loop import Call, Inputs, Loop, Spent
+from jaxfr._src.run.program import check_batch
 from jaxfr._src.search.opening import OPEN
 
 HANDED_ON = 256  # members at once: several of XLA's blocks, so that those stay full
@@ -57,6 +58,7 @@ def _one(loop: Loop, inputs: Inputs) -> Solved:
 
 def _many(loop: Loop, batched: Inputs, inputs: Inputs, size: int, split: bool = True) -> Solved:
     """XLA cannot see into a kernel, and so could not `split` its batch over devices."""
+    check_batch(loop, inputs, size)
     whole = split and may_be_split(loop)
     wanted = suits_a_kernel(loop, size) and (loop.insists or not whole)
     if (kernel := kernel_for(loop, batched, inputs) if wanted else None) is None:

@@ -66,10 +66,12 @@ def _lattice(size: int, dimensions: int) -> np.ndarray:
     prime = next(p for p in itertools.count(size) if all(p % factor for factor in range(2, p)))
     multiples = np.arange(prime)[:, None]
 
-    def points(base: int) -> np.ndarray:
-        return multiples * np.array([pow(base, power, prime) for power in range(dimensions)]) % prime / prime
+    def points(base: int, count: int) -> np.ndarray:
+        powers = np.resize([pow(base, power, prime) for power in range(prime - 1)], count)  # they repeat
+        return multiples * powers % prime / prime
 
-    def spacing(lattice: np.ndarray) -> float:
+    def spacing(base: int) -> float:
+        lattice = points(base, min(dimensions, prime))
         return np.log(np.cumsum(np.minimum(lattice, 1 - lattice)[1:] ** 2, axis=1).min(axis=0)).sum()
 
-    return max(map(points, range(2, prime // 2 + 1)), key=spacing)[:size]
+    return points(max(range(2, prime // 2 + 1), key=spacing), dimensions)[:size]

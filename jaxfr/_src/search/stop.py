@@ -17,6 +17,7 @@ from jaxfr._src.search.rounds import Search
 MOST_HITS = 48  # with which a basin a sixteenth the size of the best is still found, 19 times in 20
 VAIN_STARTS = 256  # so is a basin that fills a hundredth of the box, with these
 VAIN_PER_HIT = 3  # ask for one more hit: a best that draws under a quarter of the starts is one of a crowd
+STANDS_OUT = 2.02  # a little over two, or rounding would decide for a sum whose worst minimum adds two gaps
 HIDDEN = 2  # doubts: for the basins that constraints cut out of others, or that a flat valley drains
 
 
@@ -49,7 +50,7 @@ def doubts(objective: Objective, search: Search) -> Array:
     equal, gaps = evidence.ties(others, 0.0), others - evidence.record
     if objective.model.parts.squares is None:
         # A best that stands out is further from the others than they are from one another.
-        rivals = equal | (2 * gaps < xp.append(finite_or(gaps, 0), gaps.dtype.type(0)).max())
+        rivals = equal | (STANDS_OUT * gaps < xp.append(finite_or(gaps, 0), gaps.dtype.type(0)).max())
     else:
         # A sum of squares has a true zero, so a fit twice as bad is no rival. An equal one is the same curve
         # with its parts swapped; unless both are exact, as the roots of a system are.
