@@ -5,14 +5,14 @@ BIN := $(VENV)/bin
 # The oldest JAX that pyproject.toml allows, the tests that lean most on how JAX traces, and the calls' examples.
 OLDEST_JAX := 0.10.0
 OLDEST_VENV ?= .venv-oldest
-QUICK_TESTS := tests/test_reuse.py tests/test_checkpoints.py tests/test_one_way_rules.py tests/test_inputs.py \
-	tests/test_proof_graphs.py tests/test_host_batches.py tests/test_kernel.py tests/compiler \
+QUICK_TESTS := tests/compiler $(addprefix tests/,calling/test_reuse.py run/test_checkpoints.py problem/test_inputs.py \
+	implicit/test_one_way_rules.py proof/test_proof_graphs.py engines/test_host_batches.py engines/test_kernel.py) \
 	jaxfr/_src/minimize.py jaxfr/_src/problem/constraint.py jaxfr/_src/fitting/calls.py
 
 MANUAL_TESTS := tests/test_docs.py tests/test_notebooks.py
 # Those that start other processes, or compile the most: the compiler, the engines, other libraries, studies and the paper.
-LONG_TESTS := tests/compiler $(addprefix tests/test_,$(addsuffix .py,derivatives devices engines families kernel \
-	map_checkpoint map_cluster memetic neighbours optax paper_method release scipy workbench))
+LONG_TESTS := $(addprefix tests/,compiler engines implicit interop memetic paper workbench test_release.py \
+	calling/test_neighbours.py mapping/test_map_checkpoint.py mapping/test_map_cluster.py)
 
 .PHONY: demo test test-long test-manual test-oldest lint benchmark paper ablation notebooks
 

@@ -4,12 +4,10 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from jaxfr._src.engine.objective import Objective
+from jaxfr._src.evaluation.objective import Objective
 from jaxfr._src.fitting.calls import curve_fit, least_squares, likelihood_fit
 from jaxfr._src.fitting.propagation import propagate
 from jaxfr._src.implicit.check import check_derivative
-from jaxfr._src.io.result import Result
-from jaxfr._src.io.storage import load, save
 from jaxfr._src.mapping.call import map
 from jaxfr._src.memetic.solver import Memetic
 from jaxfr._src.minimize import minimize
@@ -20,6 +18,8 @@ from jaxfr._src.paper.pbfrm import PBFRM
 from jaxfr._src.paper.stopping import Stopping
 from jaxfr._src.problem.constraint import Constraint
 from jaxfr._src.proof.call import prove
+from jaxfr._src.results.result import Result
+from jaxfr._src.results.storage import load, save
 from jaxfr._src.search.local import Local
 from jaxfr._src.search.multistart import Multistart
 from jaxfr._src.solver import Solver, State, Status

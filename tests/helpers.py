@@ -19,6 +19,7 @@ MULTISTART = jaxfr.Multistart()
 SOLVERS = [
     jaxfr.Memetic(),
     MULTISTART,
+    jaxfr.Local(),
     SMALL_PBFRM,
     jaxfr.FletcherReeves(),
     jaxfr.SteepestDescent(),
@@ -28,6 +29,11 @@ SOLVERS = [
 
 def name_of(solver):
     return type(solver).__name__
+
+
+def guess_for(solver, x0):
+    """The options that give one to the solver that needs it."""
+    return {"x0": x0} if isinstance(solver, jaxfr.Local) else {}
 
 
 def bowl(x, centre):

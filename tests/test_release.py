@@ -35,4 +35,5 @@ def test_imports_run_one_way():
         part = path.relative_to(source).parts[0].removesuffix(".py")
         needs[part] |= set(re.findall(r"^from jaxfr\._src\.(\w+)", path.read_text(), re.MULTILINE)) - {part}
     order = list(graphlib.TopologicalSorter(needs).static_order())  # it raises at a cycle
-    assert order.index("problem") < order.index("engine") < order.index("run") < order.index("fitting")
+    assert order.index("problem") < order.index("evaluation") < order.index("search") < order.index("run")
+    assert order.index("run") < order.index("engines") < order.index("dispatch") < order.index("fitting")

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 import jaxfr
-from jaxfr._src.io.storage import check_writable
+from jaxfr._src.results.storage import check_writable
 
 SOLVERS = {
     name.lower(): name

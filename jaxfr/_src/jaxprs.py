@@ -1,12 +1,13 @@
-"""Reading jaxprs strictly, for the compiler and the proofs. What is not known here is never guessed."""
+"""Reading and running jaxprs, for the entry, the compiler and the proofs. Nothing unknown is guessed."""
 
 import functools
 import inspect
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun, jaxprs_in_params
 
 from jaxfr._src.trees import structure_of
 
@@ -30,15 +31,87 @@ class Unreadable(Exception):
     """A jaxpr holds something for which its reader has no rule, or no room. The text says what."""
 
 
+def run(jaxpr: Any, consts: Sequence[Any], *inputs: Any) -> list[Any]:
+    """The outputs of a jaxpr, with these values for its constants."""
+    return jaxpr_as_fun(ClosedJaxpr(opened(jaxpr)[0], list(consts)))(*inputs)
+
+
+def abstract(value: Any) -> jax.ShapeDtypeStruct:
+    """What stands for an array, or for a variable of a jaxpr, when only a trace is wanted."""
+    kind = value.aval if hasattr(value, "aval") else jax.typeof(value)
+    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
+
+
+def without_data(closed: Any, consts: Any = None) -> Any:
+    """The jaxpr with its constants, or these, as inputs, so that it keeps neither arrays nor tracers alive.
+
+    That is also what lets a change in place count: JAX casts a float64 NumPy array to float32
+    only once, for as long as anything holds the result.
+    """
+    jaxpr, count = closed.jaxpr, len(closed.consts)
+    inputs = map(abstract, (*(consts or jaxpr.constvars), *jaxpr.invars))
+    return jax.make_jaxpr(lambda *values: run(jaxpr, values[:count], *values[count:]))(*inputs)
+
+
+def variables(atoms: Iterable[Any]) -> list[Any]:
+    return [atom for atom in atoms if not isinstance(atom, Literal)]
+
+
+def within(equations: Iterable[Any], unless: str = "") -> Iterator[Any]:
+    """The equations, and all those inside them, but for the insides of one kind."""
+    for equation in equations:
+        yield equation
+        for inner in jaxprs_in_params(equation.params) if equation.primitive.name != unless else ():
+            yield from within(inner.eqns, unless)
+
+
+def nested(jaxpr: Any, unless: str = "") -> list[Any]:
+    return list(within(opened(jaxpr)[0].eqns, unless))
+
+
+def count(jaxpr: Any, primitives: Collection[str], unless: str = "") -> int:
+    return sum(equation.primitive.name in primitives for equation in nested(jaxpr, unless))
+
+
+def dependent(jaxpr: Any, inputs: Iterable[Any]) -> tuple[list[Any], set[Any]]:
+    """The equations that depend on these of its inputs, and the variables that do."""
+    equations, moved = [], set(inputs)
+    for equation in jaxpr.eqns:
+        if moved.intersection(variables(equation.invars)):
+            moved.update(equation.outvars)
+            equations.append(equation)
+    return equations, moved
+
+
 def needed(jaxpr: Any) -> list[Any]:
     """The equations on which the outputs depend, and those that may write to a mutable array."""
-    wanted, kept = {var for var in jaxpr.outvars if not isinstance(var, Literal)}, []
+    wanted, kept = set(variables(jaxpr.outvars)), []
     for equation in reversed(jaxpr.eqns):
         writes = equation.effects and not equation.primitive.name.startswith("debug_")
         if writes or wanted.intersection(equation.outvars):
-            wanted.update(var for var in equation.invars if not isinstance(var, Literal))
+            wanted.update(variables(equation.invars))
             kept.append(equation)
     return kept[::-1]
+
+
+def footprint(jaxpr: Any, inputs: Iterable[Any]) -> int:
+    """The elements in the largest array that depends on these of its inputs."""
+    sizes = [1]
+    for equation in dependent(jaxpr, inputs)[0]:
+        sizes += [footprint(inner, inner.invars) for inner in jaxprs_in_params(equation.params)]
+        sizes += [getattr(var.aval, "size", 1) for var in equation.outvars]
+    return max(sizes)
+
+
+def products(jaxpr: Any, longer_than: int) -> int:
+    """The multiplications in its largest product of a matrix whose rows are longer than so many."""
+
+    def multiplications(equation: Any) -> int:
+        summed, size = equation.params["dimension_numbers"][0][0], equation.outvars[0].aval.size
+        terms = math.prod(equation.invars[0].aval.shape[k] for k in summed)
+        return size * terms * (terms > longer_than and size > 1)
+
+    return max((multiplications(e) for e in nested(jaxpr) if e.primitive.name == "dot_general"), default=0)
 
 
 def opened(jaxpr: Any) -> tuple[Any, Any]:
@@ -58,8 +131,7 @@ def called(equation: Any) -> Any:
 
 
 def input_shapes(equation: Any) -> list[jax.ShapeDtypeStruct]:
-    avals = [var.aval for var in equation.invars]
-    return [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals]
+    return list(map(abstract, equation.invars))
 
 
 def parameters(equation: Any, rule: Callable[..., Any]) -> dict[str, Any]:

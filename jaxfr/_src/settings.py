@@ -9,6 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxfr._src.trees import is_tracer
+
 
 class SmallBudget(ValueError):
     """`max_evals` does not cover a solver's first step."""
@@ -55,7 +57,7 @@ class Settings:
 
     def _check_rate(self, name: str, low: float = 0.0, high: float = math.inf) -> None:
         value = getattr(self, name)
-        if isinstance(value, jax.core.Tracer):
+        if is_tracer(value):
             return
         value = real_number(name, value)
         if not low <= value <= high:
@@ -84,7 +86,7 @@ def real_number(name: str, value: Any) -> float:
 
 def whole_number(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
     """A concrete count as an int (1e6 will do), or an error that names it."""
-    if isinstance(value, jax.core.Tracer):
+    if is_tracer(value):
         raise TypeError(f"{name} sets an array's size, so it cannot be traced; pass a Python int.")
     number = real_number(name, value)
     if not (number >= least and number.is_integer()):

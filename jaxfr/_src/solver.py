@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
 
-from jaxfr._src.engine.objective import Objective
-from jaxfr._src.engine.tally import Tally
+from jaxfr._src.evaluation.objective import Objective
+from jaxfr._src.evaluation.tally import Tally
 from jaxfr._src.trees import PyTree
 
 
@@ -45,7 +45,10 @@ class State(NamedTuple):
 
 
 class Traits:
-    """What a solver may declare, and what holds for one that does not."""
+    """What a solver may declare, and what holds for one that does not.
+
+    It may also have `suited_to(objective)`, which gives the solver to run in its place, before the run.
+    """
 
     portable = False  # whether it is written over `objective.xp`, so that the host can run it in NumPy
     local = False  # whether it only descends from the guess
@@ -56,14 +59,6 @@ class Traits:
     # a checkpoint of another version, the search begins again at its best point.
     resumes: tuple[int, ...] = ()
     name: str | None = None  # by which a checkpoint knows it, if not by that of its class
-
-    def suited_to(self, objective: Objective) -> Any:
-        """The solver to run in its place. It is asked once, before the run."""
-        return self
-
-    def in_kernel(self, objective: Objective) -> Any:
-        """What a kernel runs for it, if anything: itself, or an opening that has the same traced numbers."""
-        return None
 
     def width(self, objective: Objective) -> int:
         """How many gradients it takes at once, for which the host compiles fun."""

@@ -13,8 +13,12 @@ _NUMBERS = (jax.Array, np.ndarray, np.generic, int, float, complex)
 _constant = jax.jit(lambda: False)
 
 
+def is_tracer(leaf: Any) -> bool:
+    return isinstance(leaf, jax.core.Tracer)
+
+
 def is_traced(tree: PyTree) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return any(map(is_tracer, jax.tree.leaves(tree)))
 
 
 def is_staged() -> bool:

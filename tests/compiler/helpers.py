@@ -1,8 +1,8 @@
 import jax
 import numpy as np
 
-from jaxfr._src.calling.traced import nested
 from jaxfr._src.compiler.batch import Function
+from jaxfr._src.jaxprs import nested
 
 FLOATS = [np.float32, np.float64]
 
@@ -46,4 +46,4 @@ def awkward(dtype):
 
 def primitives_of(function, *arrays):
     members = [a[0] for a in arrays]
-    return {equation.primitive.name for equation in nested(jax.make_jaxpr(function)(*members).jaxpr.eqns)}
+    return {equation.primitive.name for equation in nested(jax.make_jaxpr(function)(*members))}

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxfr._src.trees import ByIdentity
+from jaxfr._src.trees import ByIdentity, is_tracer
 
 # Their callbacks only pass a call on or raise, and never write to the variables that they hold.
 _LIBRARIES = ("jax.", "jaxlib.", "jaxfr.", "equinox._errors")
@@ -39,7 +39,7 @@ def _same(a: Any, b: Any, depth: int) -> bool:
         return True
     if type(a) is not type(b) or depth == 0:
         return False
-    if isinstance(a, jax.core.Tracer):  # when the callback runs, only its shape and dtype are of use
+    if is_tracer(a):  # when the callback runs, only its shape and dtype are of use
         return jax.typeof(a) == jax.typeof(b)
     if isinstance(a, tuple):
         return len(a) == len(b) and all(_same(p, q, depth - 1) for p, q in zip(a, b, strict=True))

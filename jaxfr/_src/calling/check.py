@@ -5,19 +5,19 @@ end, with random numbers of NumPy's, and where pandas has its own meaning for a 
 """
 
 import contextlib
-import dis
-import types
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxfr._src import jaxprs
 from jaxfr._src.calling.fingerprint import fingerprint
 from jaxfr._src.calling.in_numpy import in_numpy
 from jaxfr._src.calling.reuse import Computations, evaluate
-from jaxfr._src.calling.traced import Traced, nested, variables
+from jaxfr._src.calling.traced import Traced
 from jaxfr._src.calling.user import Form, numbers_of
+from jaxfr._src.jaxprs import variables
 from jaxfr._src.problem.box import Box
 from jaxfr._src.problem.data import columns, is_table
 from jaxfr._src.problem.layout import Layout
@@ -82,7 +82,7 @@ def check(traced: Traced, layout: Layout, box: Box) -> Verdict:
     user, (wasted, constant) = traced.user, signs_of_trouble(traced, layout)
     if wasted and constant:
         return Verdict(False)
-    long = sum(1 for _ in nested(traced.closed.jaxpr.eqns)) > LONG
+    long = len(jaxprs.nested(traced.closed)) > LONG
     objects = objects_among(user.args)
     if traced.on_host or fingerprint(traced.closed.jaxpr).calls_back or (long and not wasted | constant):
         return Verdict(True)  # a callback would run where nobody counts it
@@ -91,27 +91,17 @@ def check(traced: Traced, layout: Layout, box: Box) -> Verdict:
     passed = _passed.find(traced.closed, (code, gaps, *map(type, objects)), 0, lambda _: [])
     if passed:
         return Verdict(True, passed[0])
-    compiles = wasted or constant or bool(objects) or _may_differ(code)
-    verdict = _Comparison(traced, layout, wasted or constant, compiles).verdict(box, objects, gaps)
+    verdict = _Comparison(traced, layout, wasted or constant).verdict(box, objects, gaps)
     if verdict.agrees:
         passed.append(verdict.warning)
     return verdict
-
-
-def _may_differ(code: Any) -> bool:
-    """Whether its own code catches an error, changes something in place or asks for a type, or is unknown."""
-    if not isinstance(code, types.CodeType):
-        return True
-    in_place = any(step.opname == "BINARY_OP" and "=" in step.argrepr for step in dis.get_instructions(code))
-    return bool(code.co_exceptiontable or in_place or {"isinstance", "isscalar", "type"} & set(code.co_names))
 
 
 class _Comparison:
     """Each `jax.numpy` operation that runs by itself compiles. So unless there are signs of trouble, only
     NumPy's share of the function runs at once, and the rest is staged, and evaluated as the trace is."""
 
-    def __init__(self, traced: Traced, layout: Layout, eagerly: bool, compiles: bool) -> None:
-        self.compiles = compiles  # whether values that NumPy cannot give are worth a compilation
+    def __init__(self, traced: Traced, layout: Layout, eagerly: bool) -> None:
         self.traced, self.layout, self.eagerly, self.runs = traced, layout, eagerly, 0
 
     def verdict(self, box: Box, objects: list[Any], gaps: bool) -> Verdict:
@@ -173,8 +163,8 @@ class _Comparison:
 
         def both(mine: list[Any], theirs: Any) -> Any:
             keys = [jax.random.key(0)] if traced.user.stochastic else []
-            outputs = jax.core.eval_jaxpr(traced.closed.jaxpr, traced.closed.consts, *mine, *keys)
-            return outputs, python and jax.core.eval_jaxpr(python.jaxpr, theirs)
+            outputs = jaxprs.run(traced.closed, traced.closed.consts, *mine, *keys)
+            return outputs, python and jaxprs.run(python, theirs)
 
         inputs = [np.asarray(each, x.dtype) for each in traced.user.inputs]
         consts, x, numbers = jax.tree.map(changed, (traced.consts, x, traced.numbers))
@@ -185,8 +175,6 @@ class _Comparison:
             with np.errstate(all="ignore"):
                 found = in_numpy(traced.closed.jaxpr, mine), python and in_numpy(python.jaxpr, theirs)
         except NotImplementedError:
-            if not self.compiles:
-                return [], []
             found = jax.device_get(evaluate(both, mine, theirs))
         return jax.tree.map(np.ravel, found)
 

@@ -146,7 +146,11 @@ def _settle_as_given(user: UserFunction, layout: Layout, box: Box | None, plain:
     except NoForm as errors:
         # Only now may it have got as far as its bug. If the trace did, that error is the one in JAX's terms.
         is_jaxs = isinstance(failure, jax.errors.JAXTypeError | jax.errors.JAXIndexError | AttributeError)
-        if failure is None or is_jaxs or "immutable" in str(failure):
+        # So is a TypeError, such as JAX's for a change in place, unless Python too finds a type at fault.
+        is_jaxs |= isinstance(failure, TypeError) and not isinstance(
+            errors.args[0], TypeError | AttributeError
+        )
+        if failure is None or is_jaxs:
             failure = errors.args[0]
     else:
         gaps = [*filter(has_gaps, objects_among(user.args))] if way.is_nan else []

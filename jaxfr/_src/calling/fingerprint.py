@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from jaxfr._src.calling.callbacks import Callback
-from jaxfr._src.trees import ByIdentity, PyTree, hashable, is_key
+from jaxfr._src.trees import ByIdentity, PyTree, hashable, is_key, is_tracer
 
 _WITH_RULES = ("custom_jvp_call", "custom_vjp_call")
 
@@ -153,7 +153,7 @@ class _Constant:
         return contents is not None and contents == other._contents()
 
     def _contents(self) -> bytes | None:
-        if isinstance(self._array, jax.core.Tracer):
+        if is_tracer(self._array):
             return None
         with jax.ensure_compile_time_eval():
             now = np.asarray(

@@ -9,6 +9,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 
+from jaxfr._src import jaxprs
 from jaxfr._src.calling.fingerprint import fingerprint
 
 T = TypeVar("T")
@@ -61,32 +62,12 @@ def evaluate(function: Callable[..., Any], *inputs: Any, quickly: bool = True) -
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*inputs)
 
     def build(_: bool) -> Callable[..., Any]:
-        bare = without_data(closed)
-        run = functools.partial(jax.core.eval_jaxpr, bare.jaxpr, bare.consts)
+        bare = jaxprs.without_data(closed)
+        run = functools.partial(jaxprs.run, bare, bare.consts)
         return jax.jit(run, compiler_options=_QUICKLY if quickly else None)
 
     outputs = _evaluators.find(closed, quickly, 0, build)(*closed.consts, *jax.tree.leaves(inputs))
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
-
-
-def without_data(closed: Any, consts: Any = None) -> Any:
-    """The jaxpr with its constants, or these, as inputs, so that it keeps neither arrays nor tracers alive.
-
-    That is also what lets a change in place count: JAX casts a float64 NumPy array to float32
-    only once, for as long as anything holds the result.
-    """
-    jaxpr, count = closed.jaxpr, len(closed.consts)
-    kinds = consts or [var.aval for var in jaxpr.constvars]
-    inputs = [abstract(kind) for kind in (*kinds, *(var.aval for var in jaxpr.invars))]
-    return jax.make_jaxpr(lambda *values: jax.core.eval_jaxpr(jaxpr, values[:count], *values[count:]))(
-        *inputs
-    )
-
-
-def abstract(value: Any) -> jax.ShapeDtypeStruct:
-    """What stands for an array, or for its type, when only a trace is wanted."""
-    kind = value if isinstance(value, jax.core.ShapedArray) else jax.typeof(value)
-    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
 
 
 def _derivatives(closed: Any, order: int) -> Hashable:
@@ -115,11 +96,11 @@ def _differentiated(closed: Any, mode: Callable[..., Any]) -> Any:
     def derivative(inputs: list[Any]) -> Any:
         def function(moving: dict[int, Any]) -> list[Any]:
             values = [moving.get(i, value) for i, value in enumerate(inputs)]
-            return list(_inexact(jax.core.eval_jaxpr(jaxpr, values[:count], *values[count:])).values())
+            return list(_inexact(jaxprs.run(jaxpr, values[:count], *values[count:])).values())
 
         return mode(function, _inexact(inputs))
 
-    return jax.make_jaxpr(derivative)([abstract(var.aval) for var in (*jaxpr.constvars, *jaxpr.invars)])
+    return jax.make_jaxpr(derivative)(list(map(jaxprs.abstract, (*jaxpr.constvars, *jaxpr.invars))))
 
 
 def _inexact(values: list[Any]) -> dict[int, Any]:

@@ -5,17 +5,17 @@ import dataclasses
 import functools
 import gc
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import Literal, jaxprs_in_params
 
+from jaxfr._src import jaxprs
 from jaxfr._src.calling.failures import HostFunction, noticing
 from jaxfr._src.calling.fingerprint import fingerprint
-from jaxfr._src.calling.reuse import abstract, without_data
 from jaxfr._src.calling.user import Form, UserFunction, numbers_of
+from jaxfr._src.jaxprs import abstract, without_data
 from jaxfr._src.problem.layout import Layout, is_coordinate
 from jaxfr._src.problem.precision import WIDER
 from jaxfr._src.trees import PyTree, combine, is_traced, partition
@@ -52,36 +52,19 @@ class Traced(NamedTuple):
                 function.announce()
             x = filter(is_coordinate, jax.tree.leaves(x))
             values = (*self.consts, *x, *inputs, *numbers, *noise.values())
-            return combine(jax.core.eval_jaxpr(self.closed.jaxpr, self.closed.consts, *values), self.output)
+            return combine(jaxprs.run(self.closed, self.closed.consts, *values), self.output)
 
         return Settled(self.numbers, run, not self.on_host)
 
     def moving(self, layout: Layout) -> tuple[list[Any], set[Any]]:
         """The equations that depend on x, and the variables that do."""
-        jaxpr, equations = self.closed.jaxpr, []
-        moved = set(jaxpr.invars[len(self.consts) :][: len(layout.shapes)])
-        for equation in jaxpr.eqns:
-            if moved.intersection(variables(equation.invars)):
-                moved.update(equation.outvars)
-                equations.append(equation)
-        return equations, moved
+        jaxpr = self.closed.jaxpr
+        return jaxprs.dependent(jaxpr, jaxpr.invars[len(self.consts) :][: len(layout.shapes)])
 
 
-def variables(atoms: Any) -> list[Any]:
-    return [atom for atom in atoms if not isinstance(atom, Literal)]
-
-
-def nested(equations: Any, unless: str = "") -> Iterator[Any]:
-    """The equations, and all those inside them, but for the insides of one kind."""
-    for equation in equations:
-        yield equation
-        for inner in jaxprs_in_params(equation.params) if equation.primitive.name != unless else ():
-            yield from nested(inner.eqns, unless)
-
-
-def callbacks_in(jaxpr: Any, unless: str = "") -> int:
-    """How many give values. One inside a "cond" is how equinox raises an error."""
-    return sum(equation.primitive.name == "pure_callback" for equation in nested(jaxpr.eqns, unless))
+def callbacks_in(jaxpr: Any) -> int:
+    """How many give values. One inside a branch is how equinox raises an error."""
+    return jaxprs.count(jaxpr, {"pure_callback"}, unless="cond")
 
 
 def trace_as(user: UserFunction, form: Form, layout: Layout, inline: bool = False, held: Any = ()) -> Traced:
@@ -142,24 +125,23 @@ def in_float64(narrow: Traced, layout: Layout) -> Traced | None:
     float64 must not outlive this call, or the user's next use of that array would fail. Whatever would
     hold it, such as a jitted function, holds the cast to float32 already, and that is widened instead.
     """
-    names = {equation.primitive.name for equation in nested(narrow.closed.jaxpr.eqns)}
     # Random numbers differ between precisions, and a callback's thread would round its arguments.
-    if "random_bits" in names or callbacks_in(narrow.closed.jaxpr, "cond") > len(narrow.on_host):
+    if jaxprs.count(narrow.closed, {"random_bits"}) or callbacks_in(narrow.closed) > len(narrow.on_host):
         return None
     inner = [array for array in fingerprint(narrow.closed.jaxpr).arrays if isinstance(array, np.ndarray)]
     held = inner + [array for cast in narrow.casts if (array := cast()) is not None]
-    inline = any(array.ndim for array in inner) and not names & _LOOPS
+    inline = any(array.ndim for array in inner) and not jaxprs.count(narrow.closed, _LOOPS)
     with jax.enable_x64(True):
         try:
             wide = trace_as(narrow.user, narrow.form, layout, inline, set(map(id, held)))
             if held:  # they leave types that do not match, and only lowering tells whether all are mended
-                inputs = [abstract(var.aval) for var in wide.closed.jaxpr.invars]
-                jax.jit(functools.partial(jax.core.eval_jaxpr, wide.closed.jaxpr, [])).lower(*inputs)
+                inputs = map(abstract, wide.closed.jaxpr.invars)
+                jax.jit(functools.partial(jaxprs.run, wide.closed, [])).lower(*inputs)
         except Exception:  # it insists on float32, as a loop does whose carry has that dtype
             wide = None
     if wide is None or any(cast() is not None and id(cast()) not in map(id, held) for cast in wide.casts):
         gc.collect()
-    return None if wide is None or any(map(_rounds, nested(wide.moving(layout)[0]))) else wide
+    return None if wide is None or any(map(_rounds, jaxprs.within(wide.moving(layout)[0]))) else wide
 
 
 def _rounds(equation: Any) -> bool:

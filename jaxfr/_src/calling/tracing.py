@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxfr._src import jaxprs
 from jaxfr._src.calling.check import points_in
 from jaxfr._src.calling.entry import settled
 from jaxfr._src.calling.failures import HostFunction, noticing
@@ -68,7 +69,7 @@ def values_inside(found: Trace, box: Box, count: int = 1) -> Any:
         box, consts, numbers = jax.lax.stop_gradient(inputs)
         keys = [jax.random.key(0)] * (len(jaxpr.invars) - 1 - len(numbers))  # one if fun is stochastic
         points = points_in(box, count)
-        return jax.lax.map(lambda x: jax.core.eval_jaxpr(jaxpr, consts, x, *numbers, *keys)[0], points)
+        return jax.lax.map(lambda x: jaxprs.run(jaxpr, consts, x, *numbers, *keys)[0], points)
 
     output = evaluate(values, box, list(found.closed.consts), found.numbers, quickly=False)
     return output if is_traced(output) else np.asarray(output)

@@ -14,12 +14,12 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
+from jaxfr._src import jaxprs
 from jaxfr._src.calling.fingerprint import fingerprint
-from jaxfr._src.calling.reuse import abstract
 from jaxfr._src.compiler import cpu, nvidia
 from jaxfr._src.compiler.launch import Code
 from jaxfr._src.compiler.routine import Kernel, Routine
-from jaxfr._src.jaxprs import opened
+from jaxfr._src.jaxprs import abstract, opened
 from jaxfr._src.trees import PyTree, combine, is_traced, merged, partition
 
 SHARINGS = 4  # ways in which the members share their inputs, for which a function keeps its code
@@ -84,7 +84,7 @@ def mapped(function: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
     jaxpr, (shared, rest) = closed.jaxpr, partition(list(closed.consts), is_traced)
 
     def explicit(shared: list[Any], row: PyTree) -> PyTree:
-        outputs = jax.core.eval_jaxpr(jaxpr, combine(shared, rest), *jax.tree.leaves(row))
+        outputs = jaxprs.run(jaxpr, combine(shared, rest), *jax.tree.leaves(row))
         return jax.tree.unflatten(jax.tree.structure(results), outputs)
 
     kernel = Function(explicit, list(map(abstract, shared)), row, alike=True)

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import Literal
 
 from jaxfr._src import jaxprs
 from jaxfr._src.compiler import indexing, loops, moves, scalars, sorts, sums
@@ -103,10 +103,6 @@ def _tangents(out: Type) -> Array:
     return out.of(element, cheap=True)
 
 
-def _length(jaxpr: Any) -> int:
-    return sum(1 + sum(map(_length, jaxprs_in_params(equation.params))) for equation in jaxpr.eqns)
-
-
 def _scan(graph: Graph, outs: list[Type], scan: jaxprs.Scan, operands: State) -> State:
     shared, carry, stacks = scan.split(operands)
 
@@ -114,7 +110,9 @@ def _scan(graph: Graph, outs: list[Type], scan: jaxprs.Scan, operands: State) ->
         found = read(graph, scan.jaxpr, [*shared, *carry, *(moves.row(a, 0, at) for a in stacks)])
         return found[: scan.carried], found[scan.carried :]
 
-    unrolled = scan.length == 1 or (scan.length <= FEW and scan.length * _length(scan.jaxpr) <= UNROLLED)
+    unrolled = scan.length == 1 or (
+        scan.length <= FEW and scan.length * len(jaxprs.nested(scan.jaxpr)) <= UNROLLED
+    )
     return loops.scan(scan.length, carry, outs[scan.carried :], body, unrolled, scan.reverse)
 
 

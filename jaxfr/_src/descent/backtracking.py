@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxfr._src.arrays.portable import Array, clip, dot, largest, namespace, possibly
 from jaxfr._src.descent import lanes as shared
 from jaxfr._src.descent.directions import Rule, Secant, Trial
 from jaxfr._src.descent.lanes import ARMIJO, FIRST_STEP, SLOWING, Lanes, Tolerance
-from jaxfr._src.engine.objective import Objective
-from jaxfr._src.engine.tally import Tally
-from jaxfr._src.portable.arrays import Array, clip, dot, largest, namespace, possibly
+from jaxfr._src.evaluation.objective import Objective
+from jaxfr._src.evaluation.tally import Tally
 from jaxfr._src.problem.box import Box
 
 QUADRATIC = 0.1  # a refused trial still teaches its curvature if a parabola fits it this well

@@ -2,6 +2,7 @@
 
 from typing import Protocol
 
+from jaxfr._src.arrays.portable import Array
 from jaxfr._src.descent.backtracking import Backtracking
 from jaxfr._src.descent.conjugate import fletcher_reeves, polak_ribiere
 from jaxfr._src.descent.directions import BFGS, Conjugate, LimitedBFGS
@@ -9,9 +10,8 @@ from jaxfr._src.descent.integers import WithIntegers
 from jaxfr._src.descent.lagrangian import LagrangianDescent
 from jaxfr._src.descent.lanes import Lanes, Tolerance
 from jaxfr._src.descent.marquardt import LevenbergMarquardt
-from jaxfr._src.engine.objective import Objective
-from jaxfr._src.engine.tally import Tally
-from jaxfr._src.portable.arrays import Array
+from jaxfr._src.evaluation.objective import Objective
+from jaxfr._src.evaluation.tally import Tally
 from jaxfr._src.problem.box import Box
 
 SMALL = 32  # up to this n, a dense inverse Hessian, log scales and screening pay for themselves

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from jaxfr._src.portable.arrays import Array, dot, largest, namespace
+from jaxfr._src.arrays.portable import Array, dot, largest, namespace
 
 Beta = Callable[[Array, Array, Array], Array]
 

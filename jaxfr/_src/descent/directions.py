@@ -8,9 +8,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from jaxfr._src.descent.conjugate import Beta, conjugate_direction
-from jaxfr._src.descent.lanes import FIRST_STEP
-from jaxfr._src.portable.arrays import (
+from jaxfr._src.arrays.portable import (
     Array,
     clip,
     dot,
@@ -22,6 +20,8 @@ from jaxfr._src.portable.arrays import (
     select,
     vecmat,
 )
+from jaxfr._src.descent.conjugate import Beta, conjugate_direction
+from jaxfr._src.descent.lanes import FIRST_STEP
 
 PAIRS = 8  # the steps that L-BFGS remembers: the usual choice, past which each pair gains little
 MOST_GROWTH = 1e3  # of BFGS's inverse in one step, so that one nearly flat secant cannot wreck it

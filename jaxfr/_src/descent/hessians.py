@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfr._src.portable.arrays import (
+from jaxfr._src.arrays.portable import (
     Array,
     diagonal,
     dot,

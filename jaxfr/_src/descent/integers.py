@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxfr._src.arrays.portable import Array, matvec, possibly, select
 from jaxfr._src.descent.lanes import Lanes, Tolerance
-from jaxfr._src.engine.objective import Objective
-from jaxfr._src.engine.tally import Tally
-from jaxfr._src.portable.arrays import Array, matvec, possibly, select
+from jaxfr._src.evaluation.objective import Objective
+from jaxfr._src.evaluation.tally import Tally
 from jaxfr._src.problem.box import Box
 
 STILL = 4  # ticks in which no integer moved, after which they are frozen

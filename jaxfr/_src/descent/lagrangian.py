@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxfr._src.arrays.portable import Array, dot, finite_or, matvec, namespace, norm, select, vecmat
 from jaxfr._src.descent.hessians import Hessian, bfgs_update, identity
 from jaxfr._src.descent.lanes import SLOWING, Lanes, Tolerance, moved
 from jaxfr._src.descent.multipliers import Multipliers
 from jaxfr._src.descent.subproblem import Penalty, Subproblem
-from jaxfr._src.engine.objective import Objective
-from jaxfr._src.engine.pointwise import Linear
-from jaxfr._src.engine.tally import Tally
-from jaxfr._src.portable.arrays import Array, dot, finite_or, matvec, namespace, norm, select, vecmat
+from jaxfr._src.evaluation.objective import Objective
+from jaxfr._src.evaluation.pointwise import Linear
+from jaxfr._src.evaluation.tally import Tally
 from jaxfr._src.problem.box import Box
 from jaxfr._src.problem.feasibility import ROUNDINGS, excess, feasible_only
 from jaxfr._src.problem.parts import Limits
@@ -24,7 +24,7 @@ from jaxfr._src.problem.parts import Limits
 FIRST_DAMPING = 4.0  # the first step is then a fifth of the range, and tends to stay in its basin
 FACTOR = 4.0  # by which the damping and the margins change in one go
 GOOD = 0.25  # the damping eases after a step that gained this share of its promise
-NEAR, TRUE = 0.03, 0.8  # the end is near once a step this short, this near the limits, keeps its promise
+END_STEP, TRUE = 0.03, 0.8  # the end is near once a step this short, this near the limits, keeps its promise
 # A step goes this share of the way to a bound until it is this near, since slopes can vanish on one.
 TO_BOUND, LANDING = 0.9, 1e-4
 # fun has jumped if a step this short raised it this many times what its slopes allow.
@@ -165,7 +165,7 @@ def _learnt(was: _Merit, trial: _Trial, point: _Point, limits: Limits) -> tuple[
     estimates = was.penalty(limits).estimates(point.outputs[:, 1:])
     multipliers, cannot_stiffen = was.multipliers.updated(estimates, slopes, begins, was.promised - noise)
     closing = (
-        taken & ~begins & (gain + noise > TRUE * was.promised) & (xp.maximum(norm(s), point.away) < NEAR)
+        taken & ~begins & (gain + noise > TRUE * was.promised) & (xp.maximum(norm(s), point.away) < END_STEP)
     )
     at_once = multipliers.as_in_sqp(was.foreseen, was.multipliers.stiffness, slopes, norm(s))
     return was._replace(

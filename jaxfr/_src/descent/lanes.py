@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxfr._src.engine.tally import Tally
-from jaxfr._src.portable.arrays import Array, clip, namespace, possibly
+from jaxfr._src.arrays.portable import Array, clip, namespace, possibly
+from jaxfr._src.evaluation.tally import Tally
 from jaxfr._src.problem.box import Box
 
 FIRST_STEP = 0.1  # of the range: how far a descent trusts a direction before it has met any curvature

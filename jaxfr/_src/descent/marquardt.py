@@ -5,11 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfr._src.descent import lanes as shared
-from jaxfr._src.descent.lanes import ARMIJO, FIRST_STEP, SLOWING, Lanes, Tolerance
-from jaxfr._src.engine.objective import Objective
-from jaxfr._src.engine.tally import Tally
-from jaxfr._src.portable.arrays import (
+from jaxfr._src.arrays.portable import (
     Array,
     clip,
     diagonal,
@@ -22,6 +18,10 @@ from jaxfr._src.portable.arrays import (
     restricted,
     solve_positive,
 )
+from jaxfr._src.descent import lanes as shared
+from jaxfr._src.descent.lanes import ARMIJO, FIRST_STEP, SLOWING, Lanes, Tolerance
+from jaxfr._src.evaluation.objective import Objective
+from jaxfr._src.evaluation.tally import Tally
 from jaxfr._src.problem.box import Box
 
 FIRST_DAMPING = 0.1  # heavy enough that the first steps stay in the basin of their start

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfr._src.portable.arrays import Array, dot, namespace, select
+from jaxfr._src.arrays.portable import Array, dot, namespace, select
 
 FIRST_STIFFNESS = 30.0  # soft enough to cut across infeasible ground, which finds better basins
 STIFFENING = 4.0  # after an update that brought the constraints less than this many times closer

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxfr._src.arrays.portable import Array, clip, dot, matmul, matvec, namespace, take, vecmat, while_loop
 from jaxfr._src.descent.hessians import Hessian
-from jaxfr._src.portable.arrays import Array, clip, dot, matmul, matvec, namespace, take, vecmat, while_loop
 
 NEWTON_STEPS = 6  # at most; each can change the active set, and the next tick goes on from there
 SHARES = np.array([1, 0.6, 0.3, 0.1, 0.03, 0.01, 1e-3])  # of a Newton step, tried along its bent path

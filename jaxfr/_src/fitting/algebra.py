@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfr._src.engine.objective import Objective
+from jaxfr._src.arrays.portable import Array, namespace, solve
+from jaxfr._src.evaluation.objective import Objective
 from jaxfr._src.fitting import rotations
-from jaxfr._src.portable.arrays import Array, namespace, solve
 
 MANY = 256  # parameters, from which the Gram matrix saves seconds wherever half the digits will do
 
@@ -34,4 +34,4 @@ _PLAIN = Algebra(rotations.singular, rotations.eigh, rotations.solve)
 
 
 def algebra_for(objective: Objective) -> Algebra:
-    return _PLAIN if objective.serial else _LAPACK
+    return _LAPACK if objective.evaluator.has_lapack else _PLAIN

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax.tree_util import Partial
 
-from jaxfr._src.engine.device import device_of
+from jaxfr._src.evaluation.device import device_of
 from jaxfr._src.fitting import options
 from jaxfr._src.fitting.curves import Curves
 from jaxfr._src.fitting.epilogue import ErrorBars
@@ -20,11 +20,13 @@ from jaxfr._src.fitting.observations import observe
 from jaxfr._src.fitting.orthogonal import in_two_stages
 from jaxfr._src.fitting.probes import Prober
 from jaxfr._src.fitting.rivals import without_twins
+from jaxfr._src.fitting.rules import OfSquares
 from jaxfr._src.fitting.suitability import check_count, check_mixing
-from jaxfr._src.io.result import Result
-from jaxfr._src.minimize import minimize_with
+from jaxfr._src.minimize import OPTIONS, minimize_with
+from jaxfr._src.options import Options
 from jaxfr._src.problem.causes import Checks
 from jaxfr._src.problem.parts import Parts, Squares, Terms
+from jaxfr._src.results.result import Result
 from jaxfr._src.trees import PyTree
 
 Prior = Callable[[PyTree], Any] | None
@@ -239,8 +241,8 @@ def _search(
     device: Any = None,
 ) -> Result:
     then = functools.partial(without_twins, Prober.of(lower, upper, given), given.get("max_evals"), curves)
-    given = given | {"has_aux": True, "device": device, "then": then}
-    return minimize_with(checks, errors, fun, lower, upper, **given)
+    checked = Options.checked(**OPTIONS | given | {"has_aux": True})
+    return minimize_with(checks, errors, fun, lower, upper, checked, device, then)
 
 
 def _declared(prior: Prior) -> Prior:
@@ -250,4 +252,4 @@ def _declared(prior: Prior) -> Prior:
 def _with_prior(total: Any, squares: Squares, aux: PyTree, prior: Prior, x: PyTree) -> tuple[Any, Parts]:
     if prior is not None:
         total, squares = with_prior(total, squares, deviations(prior, x))
-    return total, Parts(aux, squares)
+    return total, Parts(aux, squares, rules=OfSquares())

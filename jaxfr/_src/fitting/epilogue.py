@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from jaxfr._src.arrays.portable import constant, possibly, when
 from jaxfr._src.descent.choice import takes_jacobians, takes_marquardt
-from jaxfr._src.engine import pointwise
-from jaxfr._src.engine.objective import Objective
+from jaxfr._src.evaluation import pointwise
+from jaxfr._src.evaluation.objective import Objective
 from jaxfr._src.fitting.hessian import Mode, Quadratic, evals_by_differences, exact_mode, quadratic_at
 from jaxfr._src.fitting.profiles import TYPICAL_TICKS, Noise, with_intervals
 from jaxfr._src.fitting.slopes import Fit, fit_at, scores_at
 from jaxfr._src.fitting.uncertainty import Assumptions, of_likelihood, of_squares, with_uncertainties
-from jaxfr._src.io.result import Result
-from jaxfr._src.portable.arrays import constant, possibly, when
 from jaxfr._src.problem.causes import Cause
+from jaxfr._src.results.result import Result
 from jaxfr._src.run.epilogue import End, Epilogue
 from jaxfr._src.solver import Status
 
@@ -97,8 +97,8 @@ def _is_exact(objective: Objective) -> bool:
 
 def _measure(end: End, left: Any) -> tuple[Fit, int]:
     """The Jacobian at the minimum, and at how many copies of it that was taken."""
-    objective, model, block = end.objective, end.objective.model, end.objective.block
-    if takes_marquardt(objective) and (objective.serial or objective.reuses_block(left)):
+    objective, model = end.objective, end.objective.model
+    if takes_marquardt(objective) and (block := objective.evaluator.spare_copies(model, left)):
         total, _, errors = objective.at(pointwise.errors, end.x, block)[:3]
         pull, weights = (
             (errors.pull, errors.weights)

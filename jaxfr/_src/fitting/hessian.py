@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfr._src.engine.differences import ROUGH, ROUNDINGS, first_step
-from jaxfr._src.engine.model import Data, Model
-from jaxfr._src.portable.arrays import Array
+from jaxfr._src.arrays.portable import Array
+from jaxfr._src.evaluation.differences import ROUGH, ROUNDINGS, first_step
+from jaxfr._src.evaluation.model import Data, Model
 from jaxfr._src.problem.box import Box
 
 # A difference's step is the rounding of the value to this power, in standard errors. A quarter would be the

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxfr._src.arrays.portable import Array, constant, finite_or, matmul, namespace, outer, vecmat
 from jaxfr._src.fitting.algebra import algebra_for
 from jaxfr._src.fitting.hessian import Quadratic
 from jaxfr._src.fitting.slopes import Fit
 from jaxfr._src.implicit.active import Active, pseudo_inverse, unit_rows
-from jaxfr._src.portable.arrays import Array, constant, finite_or, matmul, namespace, outer, vecmat
 from jaxfr._src.run.epilogue import End
 from jaxfr._src.trees import is_traced
 

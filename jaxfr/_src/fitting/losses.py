@@ -8,12 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfr._src.portable.arrays import Array, namespace
+from jaxfr._src.arrays.portable import Array, namespace
 from jaxfr._src.problem.parts import Squares
 from jaxfr._src.trees import PyTree
 
 LEAST_COUNT = 0.01  # the search weighs a bin as if it expected at least this, or it could not reach zero
-NEAR = 0.25  # of the count: the closed form of the deviance cancels to a digit or more within this of it
+SERIES_WITHIN = (
+    0.25  # of the count: the closed form of the deviance cancels to a digit or more within this of it
+)
 
 
 def _soft_l1(z: Array) -> tuple[Array, Array, Array]:
@@ -96,7 +98,7 @@ def poisson_deviance(expected: jax.Array, counts: jax.Array, present: Any) -> tu
 def _half_deviance(expected: jax.Array, counts: jax.Array) -> jax.Array:
     """μ − y − y·ln(μ/y) for y > 0, in forms whose derivatives are accurate too."""
     errors, info = expected - counts, jnp.finfo(expected.dtype)
-    near = jnp.abs(errors) < NEAR * counts
+    near = jnp.abs(errors) < SERIES_WITHIN * counts
     # A tiny μ/y is raised by a known factor, or it could underflow and its second derivative overflow.
     tiny, factor = expected < info.eps * counts, float(info.tiny) ** -0.5
     ratio = jnp.where(near, errors, jnp.where(tiny, factor * expected, expected)) / counts
@@ -105,6 +107,6 @@ def _half_deviance(expected: jax.Array, counts: jax.Array) -> jax.Array:
     # With r = (μ − y)/y and v = r/(2 + r), ln(μ/y) = 2·atanh(v), whose first term cancels exactly.
     r = jnp.where(near, ratio, 0)
     v, series = r / (2 + r), jnp.zeros_like(r)
-    for k in range(math.ceil(math.log(info.eps, (NEAR / (2 - NEAR)) ** 2)), 0, -1):
+    for k in range(math.ceil(math.log(info.eps, (SERIES_WITHIN / (2 - SERIES_WITHIN)) ** 2)), 0, -1):
         series = (series + 2 / (2 * k + 1)) * v**2
     return jnp.where(near, counts * v * (r - series), far)

@@ -10,8 +10,8 @@ import jax
 import numpy as np
 
 from jaxfr._src.fitting.sets import shape_of
-from jaxfr._src.io.result import Result
 from jaxfr._src.problem.layout import coordinate_names, is_coordinate
+from jaxfr._src.results.result import Result
 from jaxfr._src.trees import PyTree
 
 

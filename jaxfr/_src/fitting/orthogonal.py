@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfr._src.arrays.portable import constant, finite_or
 from jaxfr._src.fitting.observations import Observations
-from jaxfr._src.io.result import Result
-from jaxfr._src.portable.arrays import constant, finite_or
+from jaxfr._src.results.result import Result
 from jaxfr._src.search.local import Local
 from jaxfr._src.settings import SmallBudget
 from jaxfr._src.solver import Status, trait

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxfr._src import jaxprs
 from jaxfr._src.calling.entry import entered
 from jaxfr._src.calling.reuse import evaluate
 from jaxfr._src.calling.tracing import trace, values_inside
@@ -40,9 +41,7 @@ class Prober(NamedTuple):
                 rest = [*numbers, *[jax.random.key(0) for _ in range(self.stochastic)]]
 
                 def vector(x: jax.Array) -> jax.Array:
-                    return jax.core.eval_jaxpr(
-                        found.closed.jaxpr, consts, x.astype(entry.layout.dtype), *rest
-                    )[1]
+                    return jaxprs.run(found.closed.jaxpr, consts, x.astype(entry.layout.dtype), *rest)[1]
 
                 return work(vector, sum(function.probed for function in found.on_host), *arguments)
 

@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxfr._src.arrays.portable import Array, clip, finite_or, namespace, possibly, select, while_loop
 from jaxfr._src.descent.choice import descent_for
 from jaxfr._src.descent.lanes import FIRST_STEP, Lanes
-from jaxfr._src.engine.objective import Objective
-from jaxfr._src.engine.tally import Tally
-from jaxfr._src.io.remarks import Remark
-from jaxfr._src.io.result import Profile, Result
-from jaxfr._src.portable.arrays import Array, clip, finite_or, namespace, possibly, select, while_loop
+from jaxfr._src.evaluation.objective import Objective
+from jaxfr._src.evaluation.tally import Tally
 from jaxfr._src.problem.box import Box
 from jaxfr._src.problem.feasibility import feasible_only
+from jaxfr._src.results.remarks import Remark
+from jaxfr._src.results.result import Profile, Result
 from jaxfr._src.search.minima import rounding
 
 FIRST, BEYOND = 0.5, 1.2  # the heights at which the first refit aims, and the next until one is past the end
@@ -104,7 +104,7 @@ def with_intervals(
     zoomed = box.with_scale(xp.where(widths > 0, xp.minimum(widths / FIRST_STEP, box.scale), box.scale))
 
     # Spare lanes fill the host's last block, so that it can use the function that the search compiled.
-    lane = np.arange(2 * n + -2 * n % objective.block) % (2 * n)
+    lane = np.arange(2 * n + -2 * n % objective.evaluator.block) % (2 * n)
     index, sign = lane // 2, (2 * (lane % 2) - 1).astype(x.dtype)
     movable, origin = box.continuous & (box.scale > 0), sign * x[index]
     limit = xp.minimum(

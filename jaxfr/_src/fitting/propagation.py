@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfr._src.arrays.portable import Array, finite_or, matmul, namespace, take
 from jaxfr._src.calling.entry import is_traceable
 from jaxfr._src.calling.user import UserFunction
-from jaxfr._src.engine.differences import PASSES, differences
-from jaxfr._src.io.result import Result
-from jaxfr._src.portable.arrays import Array, finite_or, matmul, namespace, take
+from jaxfr._src.evaluation.differences import PASSES, differences
 from jaxfr._src.problem.box import Box
 from jaxfr._src.problem.layout import Layout, is_coordinate
 from jaxfr._src.problem.precision import warn_of_float32
+from jaxfr._src.results.result import Result
 from jaxfr._src.trees import PyTree, combine, is_staged, is_traced, partition
 
 UNKNOWN = 1e-3  # of a parameter with no standard error: enough to show whether the function depends on it

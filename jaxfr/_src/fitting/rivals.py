@@ -9,16 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfr._src.arrays.portable import Array, anywhere, finite_or, namespace, when
 from jaxfr._src.fitting.probes import Prober
-from jaxfr._src.io.remarks import Remark
-from jaxfr._src.io.result import Result
-from jaxfr._src.portable.arrays import Array, anywhere, finite_or, namespace, when
 from jaxfr._src.problem.box import Box
 from jaxfr._src.problem.layout import as_rows, is_coordinate
+from jaxfr._src.results.remarks import Remark
+from jaxfr._src.results.result import Result
 from jaxfr._src.trees import is_staged, is_traced
 
 AS_GOOD = 6  # units of χ²: a likelihood ratio of 20
-NEAR = 3  # standard errors within which a minimum is one that the errors allow for
+ALLOWED_ERRORS = 3  # standard errors within which a minimum is one that the errors allow for
 SAME = 1e-3  # units of χ² between two curves that count as one: far more than two descents differ by
 ROUNDINGS = 16  # of each parameter, by which two copies of an exact fit may differ
 
@@ -27,7 +27,7 @@ def as_good(result: Result, box: Box, x: Array, stderr: Array, variance: Array) 
     """Which of the `minima` are about as low as x, and beyond its error bars."""
     assert result.minima is not None
     others = as_rows(result.minima.x, namespace(x))
-    beyond = abs(box.apart(others, x)) > NEAR * stderr + np.finfo(x.dtype).eps ** 0.5 * box.scale
+    beyond = abs(box.apart(others, x)) > ALLOWED_ERRORS * stderr + np.finfo(x.dtype).eps ** 0.5 * box.scale
     return (result.minima.fun - result.fun <= AS_GOOD * variance) & beyond.any(-1)
 
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfr._src.portable.arrays import diagonal, gram, matmul, outer
+from jaxfr._src.arrays.portable import diagonal, gram, matmul, outer
 
 MOST_SWEEPS = 16  # Jacobi's method converges quadratically, and takes about six
 

@@ -9,9 +9,9 @@ import math
 import jax
 import numpy as np
 
+from jaxfr._src.arrays.portable import Array, clip, constant, finite_or, matmul, namespace
 from jaxfr._src.fitting.algebra import Algebra
 from jaxfr._src.fitting.losses import ROBUST
-from jaxfr._src.portable.arrays import Array, clip, constant, finite_or, matmul, namespace
 from jaxfr._src.problem.parts import Squares
 from jaxfr._src.trees import PyTree
 

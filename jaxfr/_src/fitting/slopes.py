@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxfr._src.engine.differences import Quality
-from jaxfr._src.engine.jacobians import forwards
-from jaxfr._src.engine.model import Data, Model
-from jaxfr._src.engine.pointwise import Each, measure, or_by_differences
-from jaxfr._src.portable.arrays import Array, namespace
+from jaxfr._src.arrays.portable import Array, namespace
+from jaxfr._src.evaluation.differences import Quality
+from jaxfr._src.evaluation.jacobians import forwards
+from jaxfr._src.evaluation.model import Data, Model
+from jaxfr._src.evaluation.pointwise import Each, measure, or_by_differences
 from jaxfr._src.problem.box import Box
 from jaxfr._src.problem.parts import Parts, Squares
 

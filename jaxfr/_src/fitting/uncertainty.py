@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxfr._src.arrays.portable import Array, finite_or, namespace, outer, possibly, when
 from jaxfr._src.fitting import inverse as inverses
 from jaxfr._src.fitting import sandwich
 from jaxfr._src.fitting.algebra import algebra_for
@@ -14,9 +15,8 @@ from jaxfr._src.fitting.inverse import Inverse
 from jaxfr._src.fitting.losses import ROBUST
 from jaxfr._src.fitting.rivals import as_good
 from jaxfr._src.fitting.slopes import Fit
-from jaxfr._src.io.remarks import Remark
-from jaxfr._src.io.result import Result
-from jaxfr._src.portable.arrays import Array, finite_or, namespace, outer, possibly, when
+from jaxfr._src.results.remarks import Remark
+from jaxfr._src.results.result import Result
 from jaxfr._src.run.epilogue import End
 
 UNDERSTATED = 2  # a robust loss's error is remarked on if the sandwich's is this many times as large,

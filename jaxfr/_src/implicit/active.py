@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfr._src.engine.differences import first_step
-from jaxfr._src.engine.jacobians import forwards, in_reverse
-from jaxfr._src.engine.model import Data, Model
-from jaxfr._src.engine.pointwise import Linear
-from jaxfr._src.portable.arrays import Array, dot, finite_or, namespace, vecmat, while_loop
+from jaxfr._src.arrays.portable import Array, dot, finite_or, namespace, vecmat, while_loop
+from jaxfr._src.evaluation.differences import first_step
+from jaxfr._src.evaluation.jacobians import forwards, in_reverse
+from jaxfr._src.evaluation.model import Data, Model
+from jaxfr._src.evaluation.pointwise import Linear
 from jaxfr._src.problem.box import Box
 from jaxfr._src.trees import PyTree
 

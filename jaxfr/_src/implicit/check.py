@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxfr._src.engine import pointwise
-from jaxfr._src.engine.model import make_model
+from jaxfr._src.evaluation import pointwise
+from jaxfr._src.evaluation.model import make_model
 from jaxfr._src.implicit.active import Active, active_set
 from jaxfr._src.implicit.system import System, optimality_system
-from jaxfr._src.io.result import Result
-from jaxfr._src.io.static_leaves import map_points
 from jaxfr._src.problem.box import Box, make_box
 from jaxfr._src.problem.constraint import as_constraints, with_constraints
+from jaxfr._src.results.result import Result
+from jaxfr._src.results.static_leaves import map_points
 from jaxfr._src.solver import Status
 from jaxfr._src.trees import PyTree
 

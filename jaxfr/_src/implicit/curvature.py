@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxfr._src.portable.arrays import largest, norm
+from jaxfr._src.arrays.portable import largest, norm
 
 DENSE_LIMIT = 200
 Operator = Callable[[jax.Array], jax.Array]

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
-from jaxfr._src.engine.model import Data, Model
+from jaxfr._src.evaluation.model import Data, Model
 from jaxfr._src.implicit.kinks import Moves, may_have_kinks, with_kinks
 from jaxfr._src.implicit.system import optimality_system
 from jaxfr._src.problem.box import Box

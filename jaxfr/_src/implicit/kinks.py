@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfr._src.calling.traced import nested
-from jaxfr._src.engine.model import Model
+from jaxfr._src import jaxprs
+from jaxfr._src.arrays.portable import anywhere, finite_or, matmul, matvec, norm, select, vecmat
+from jaxfr._src.evaluation.model import Model
 from jaxfr._src.implicit.curvature import invert
 from jaxfr._src.implicit.sensitivity import Theta
-from jaxfr._src.portable.arrays import anywhere, finite_or, matmul, matvec, norm, select, vecmat
 from jaxfr._src.problem.box import Box
 
 REACHES = np.array([0.75, 0.6, 0.45])  # powers of eps: the shares of the range at which to look
@@ -47,7 +47,7 @@ class Moves(NamedTuple):
 
 
 def may_have_kinks(model: Model) -> bool:
-    return any(equation.primitive.name in _KINKED for equation in nested(model.jaxpr.jaxpr.eqns))
+    return jaxprs.count(model.jaxpr, _KINKED) > 0
 
 
 def with_kinks(

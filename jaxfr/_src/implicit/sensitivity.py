@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxfr._src.engine.differences import first_step
-from jaxfr._src.engine.model import Data, Model
+from jaxfr._src.evaluation.differences import first_step
+from jaxfr._src.evaluation.model import Data, Model
 from jaxfr._src.problem.box import Box
 
 Theta = list[jax.Array]

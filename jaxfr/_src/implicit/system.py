@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxfr._src.engine.model import Data, Model
+from jaxfr._src.arrays.portable import largest
+from jaxfr._src.evaluation.model import Data, Model
 from jaxfr._src.implicit.active import Active, Lagrangian, pseudo_inverse, unit_rows
 from jaxfr._src.implicit.curvature import Inverse, Operator, invert
 from jaxfr._src.implicit.optimality import Sides, free_hessian, held_sides
 from jaxfr._src.implicit.sensitivity import Sensitivity, Theta, sensitivity
-from jaxfr._src.portable.arrays import largest
 from jaxfr._src.problem.box import Box
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from jaxfr._src.engine.differences import differences
+from jaxfr._src.evaluation.differences import differences
 from jaxfr._src.problem.box import Box
 from jaxfr._src.solver import Status
 

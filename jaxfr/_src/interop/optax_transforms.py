@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import optax
 from jax.flatten_util import ravel_pytree
 
+from jaxfr._src.arrays.portable import largest
 from jaxfr._src.descent import conjugate
-from jaxfr._src.engine.keys import key_words, typed_key
+from jaxfr._src.evaluation.keys import key_words, typed_key
 from jaxfr._src.paper.line_search import GeneticLineSearch
 from jaxfr._src.paper.ray import across
-from jaxfr._src.portable.arrays import largest
 from jaxfr._src.problem.box import Box, make_box
 from jaxfr._src.settings import whole_number
 from jaxfr._src.trees import PyTree, is_numeric, is_traced

@@ -14,11 +14,11 @@ from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning
 
 from jaxfr._src.interop.last_point import LastPoint
 from jaxfr._src.interop.numpy_objective import NumpyObjective
-from jaxfr._src.io.result import Result
 from jaxfr._src.memetic.solver import Memetic
 from jaxfr._src.minimize import minimize
 from jaxfr._src.problem.box import make_box
 from jaxfr._src.problem.constraint import Constraint, as_constraints, is_linear
+from jaxfr._src.results.result import Result
 from jaxfr._src.settings import SmallBudget, real_number, whole_number
 from jaxfr._src.solver import Status
 from jaxfr._src.trees import is_traced

@@ -12,8 +12,8 @@ from jaxfr._src.mapping.batch import Batch
 from jaxfr._src.mapping.checkpoint import Checkpoint
 from jaxfr._src.mapping.cluster import run_across_processes, together
 from jaxfr._src.mapping.eager import program_for
-from jaxfr._src.mapping.plan import local_devices
 from jaxfr._src.mapping.program import outside_any_mesh
+from jaxfr._src.mapping.sizes import local_devices
 from jaxfr._src.mapping.threads import run_blocks
 from jaxfr._src.run.processes import is_leader
 from jaxfr._src.settings import whole_number

@@ -1,7 +1,6 @@
 """Which run a checkpoint belongs to, and picking that run up again."""
 
 import contextlib
-import re
 from collections.abc import Callable, Iterator
 from typing import Any, NoReturn
 
@@ -10,17 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxfr
-from jaxfr._src.io.storage import FilePath, check_writable
 from jaxfr._src.mapping import journal
 from jaxfr._src.mapping.answers import Answers
 from jaxfr._src.mapping.batch import Batch
 from jaxfr._src.mapping.leaves import Leaf, Rows
 from jaxfr._src.mapping.program import Blockwise, Program
 from jaxfr._src.mapping.threads import run_blocks
+from jaxfr._src.results.storage import FilePath, check_writable
+from jaxfr._src.results.upgrade import is_added, is_of_the_search
 
-# The fields of a Result that the first release lacked. NaN or zero says that nothing is known.
-ADDED_FIELDS = re.compile(r"\.(cause|differences|unscanned|aic|bic|rivals|remarks|scanned|fun_stderr)\b")
-PATH_OF_SEARCH = re.compile(r"\.(population|history|minima)")  # the fields that a new solver changes
 LEAST_AGREEING = 0.9  # of a block's members: a new solver may take a few to other minima
 
 
@@ -54,7 +51,7 @@ class Checkpoint:
         if differs("count", "inputs", "data"):
             self._refuse("data or precision, or another mask")
         outputs, upgraded = self._header["outputs"], saved["setting"]["jaxfr"] != jaxfr.__version__
-        absent = {a["name"] for a in outputs if ADDED_FIELDS.search(a["name"]) and a not in saved["outputs"]}
+        absent = {a["name"] for a in outputs if is_added(a["name"]) and a not in saved["outputs"]}
         if [a for a in outputs if a["name"] not in absent] != saved["outputs"] or (
             differs("function") and not differs("setting")
         ):
@@ -126,7 +123,7 @@ def _agree(leaves: list[Leaf], now: Rows, then: Rows, upgraded: bool) -> bool:
     pairs = [
         (a, b)
         for leaf, a, b in zip(leaves, now, then, strict=True)
-        if not (ADDED_FIELDS.search(leaf.name) or (upgraded and PATH_OF_SEARCH.search(leaf.name)))
+        if not (is_added(leaf.name) or (upgraded and is_of_the_search(leaf.name)))
     ]
     floats = [(a, b) for a, b in pairs if jnp.issubdtype(a.dtype, jnp.inexact)]
     if not (upgraded and floats) and not all(

@@ -10,8 +10,8 @@ from jax.sharding import Mesh
 
 from jaxfr._src.mapping.answers import Answers
 from jaxfr._src.mapping.batch import Batch
-from jaxfr._src.mapping.plan import thread_count
 from jaxfr._src.mapping.program import Blockwise
+from jaxfr._src.mapping.sizes import thread_count
 from jaxfr._src.mapping.threads import run_blocks
 from jaxfr._src.run.processes import from_everyone
 

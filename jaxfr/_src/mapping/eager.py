@@ -6,11 +6,16 @@ from typing import Any
 
 import jax
 
+from jaxfr._src.dispatch.scout import Sighted, until_a_search
 from jaxfr._src.mapping.batch import NOT_TRACEABLE, Batch
 from jaxfr._src.mapping.leaves import Rows
-from jaxfr._src.mapping.plan import MOST_EAGER_BLOCKS, default_block_size, eager_block_size, kernel_block_size
 from jaxfr._src.mapping.program import Blockwise, Program
-from jaxfr._src.run.scout import Sighted, until_a_search
+from jaxfr._src.mapping.sizes import (
+    MOST_EAGER_BLOCKS,
+    default_block_size,
+    eager_block_size,
+    kernel_block_size,
+)
 from jaxfr._src.trees import PyTree, is_traced
 
 

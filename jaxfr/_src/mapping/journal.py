@@ -8,7 +8,7 @@ import zlib
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-from jaxfr._src.io.storage import FilePath, replacing
+from jaxfr._src.results.storage import FilePath, replacing
 
 FORMAT, VERSION = "jaxfr.map", 1
 NUMBER_BYTES, CHECKSUM_BYTES = 8, 4

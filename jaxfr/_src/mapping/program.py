@@ -10,8 +10,9 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxfr._src import jaxprs
 from jaxfr._src.calling.fingerprint import fingerprint
-from jaxfr._src.calling.reuse import abstract
+from jaxfr._src.jaxprs import abstract
 from jaxfr._src.mapping.batch import NOT_TRACEABLE, Batch
 from jaxfr._src.mapping.leaves import Leaf, Rows, untyped
 from jaxfr._src.problem.blocks import in_a_block
@@ -88,10 +89,10 @@ class Program(Blockwise):
 
         def flat(fixed: Any, rows: Rows) -> tuple[list[jax.Array], jax.Array]:
             closed_over, shared, ballast = fixed
-            return jax.core.eval_jaxpr(jaxpr, closed_over, *shared, *rows), -ballast
+            return jaxprs.run(jaxpr, closed_over, *shared, *rows), -ballast
 
         self._x64 = self.widened or has_float64()
-        types = [abstract(var.aval).dtype for var in jaxpr.constvars]
+        types = [abstract(var).dtype for var in jaxpr.constvars]
         consts = [
             np.asarray(c, t) if isinstance(c, np.ndarray) else c
             for c, t in zip(traced.consts, types, strict=True)

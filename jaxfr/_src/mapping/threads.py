@@ -12,8 +12,8 @@ import numpy as np
 
 from jaxfr._src.mapping.answers import DEBUG_CHECKS, Answers
 from jaxfr._src.mapping.batch import Batch
-from jaxfr._src.mapping.plan import thread_count
 from jaxfr._src.mapping.program import Blockwise
+from jaxfr._src.mapping.sizes import thread_count
 
 WAKE_SECONDS = 0.1  # a signal that reaches another thread does not end a wait, so waits are short
 GRACE_SECONDS = 0.5  # how long an interrupted run waits for the blocks in hand

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxfr._src.arrays.portable import Array, clip, dot, namespace, select
 from jaxfr._src.memetic.moves import Family, Move
-from jaxfr._src.portable.arrays import Array, clip, dot, namespace, select
 from jaxfr._src.problem.box import Box
 from jaxfr._src.search.minima import Points
 

@@ -8,16 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfr._src.engine.objective import Objective
-from jaxfr._src.engine.tally import Tally
-from jaxfr._src.portable.arrays import Array, dot, matmul, matvec, namespace, outer, select, stored
+from jaxfr._src.arrays.portable import Array, dot, matmul, matvec, namespace, outer, select, stored
+from jaxfr._src.evaluation.objective import Objective
+from jaxfr._src.evaluation.tally import Tally
 from jaxfr._src.search.design import uniforms
 from jaxfr._src.search.minima import Points
 
 OFFSPRING = 32  # about three times CMA-ES's default, which smooths over ripples
 SHAPED_UP_TO = 40  # coordinates: beyond, learning a shape takes longer than a run lasts
 WIDE = 0.25  # of the range: the first step size of a strategy that begins anywhere
-NEAR = 0.1  # one that begins at the leader has a step size between this and its square
+LOCAL_STEP = 0.1  # one that begins at the leader has a step size between this and its square
 LEVEL = 1e-3  # it has converged when its values spread over this share of their gap to the best
 IDLE = 30  # or when its median has not fallen for this many generations, and n more
 
@@ -53,7 +53,9 @@ def generation(
     box, xp, n = objective.box, objective.xp, objective.n
     u = uniforms(key, OFFSPRING + 1, objective)
     local = u[0, -1] < 0.5
-    mean, size = select(local, (box.share(leader), NEAR ** (1 + u[0, -2])), (u[0, :n], u.dtype.type(WIDE)))
+    mean, size = select(
+        local, (box.share(leader), LOCAL_STEP ** (1 + u[0, -2])), (u[0, :n], u.dtype.type(WIDE))
+    )
     new = Strategy.blank(leader)._replace(mean=mean, size=size, local=local)
     mean, size, shape, path, best, idle, local = select(strategy.size == 0, new, strategy)
 

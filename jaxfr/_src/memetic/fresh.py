@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxfr._src.arrays.portable import Array, select, when
 from jaxfr._src.descent.choice import SMALL
-from jaxfr._src.engine.objective import Objective
-from jaxfr._src.engine.tally import Tally
+from jaxfr._src.evaluation.objective import Objective
+from jaxfr._src.evaluation.tally import Tally
 from jaxfr._src.memetic.heredity import Heredity
-from jaxfr._src.portable.arrays import Array, select, when
 from jaxfr._src.search import design, screen
 from jaxfr._src.search.rounds import Search
 

@@ -4,16 +4,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxfr._src.arrays.portable import Array, namespace, possibly, select, take
 from jaxfr._src.descent.lanes import Lanes
-from jaxfr._src.engine.keys import folded
-from jaxfr._src.engine.objective import Objective
-from jaxfr._src.engine.tally import Tally
+from jaxfr._src.evaluation.keys import folded
+from jaxfr._src.evaluation.objective import Objective
+from jaxfr._src.evaluation.tally import Tally
 from jaxfr._src.memetic import probes
 from jaxfr._src.memetic.breeding import CHOICES, Credit, breed
 from jaxfr._src.memetic.moves import moves_for
 from jaxfr._src.memetic.population import Epoch, challenge, first_size
 from jaxfr._src.memetic.probes import PROBES, Finds, Probes
-from jaxfr._src.portable.arrays import Array, namespace, possibly, select, take
 from jaxfr._src.search import design
 from jaxfr._src.search.minima import Points
 from jaxfr._src.search.rounds import BRED, FRESH, Rounds, Search

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from jaxfr._src.engine.objective import Objective
-from jaxfr._src.portable.arrays import Array, namespace
+from jaxfr._src.arrays.portable import Array, namespace
+from jaxfr._src.evaluation.objective import Objective
 
 
 class Family(NamedTuple):

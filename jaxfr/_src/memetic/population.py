@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfr._src.portable.arrays import Array, concatenate, namespace, select
+from jaxfr._src.arrays.portable import Array, concatenate, namespace, select
 from jaxfr._src.problem.box import Box
 from jaxfr._src.search.minima import Points, coincide, same_depth
 

@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxfr._src.engine.objective import Objective
-from jaxfr._src.engine.tally import Tally
+from jaxfr._src.arrays.portable import Array, clip, fold, namespace, take, when
+from jaxfr._src.evaluation.objective import Objective
+from jaxfr._src.evaluation.tally import Tally
 from jaxfr._src.memetic.evolution import OFFSPRING, Strategy, generation
-from jaxfr._src.portable.arrays import Array, clip, fold, namespace, take, when
 from jaxfr._src.search.minima import Points, rounding
 
 PROBES = ("scan", "sweep", "evolution")

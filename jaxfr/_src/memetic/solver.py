@@ -3,41 +3,33 @@
 import dataclasses
 import functools
 import math
-from typing import Any
 
 import numpy as np
 
-from jaxfr._src.descent.choice import DIRECTIONS, SMALL, takes_jacobians
-from jaxfr._src.engine.keys import key_words
-from jaxfr._src.engine.objective import Objective
-from jaxfr._src.engine.tally import Tally
-from jaxfr._src.frugal.choice import for_budget
+from jaxfr._src.arrays.portable import Array, namespace, take, when
+from jaxfr._src.descent.choice import DIRECTIONS, SMALL
+from jaxfr._src.evaluation.keys import key_words
+from jaxfr._src.evaluation.objective import Objective
+from jaxfr._src.evaluation.tally import Tally
 from jaxfr._src.memetic import fresh, probes
 from jaxfr._src.memetic.heredity import Heredity, inherit, propose
 from jaxfr._src.memetic.moves import moves_for
 from jaxfr._src.memetic.population import GROWTH, first_size
-from jaxfr._src.portable.arrays import Array, namespace, take, when
-from jaxfr._src.scan.solver import Scanning
 from jaxfr._src.search.minima import Points
-from jaxfr._src.search.opening import Opening
 from jaxfr._src.search.rounds import Rounds, Search
 from jaxfr._src.search.stop import Standard, certainty
 from jaxfr._src.settings import Settings, traced
 from jaxfr._src.solver import State, written_by
 
 TICKS = 10  # in a round. The first rounds have 1, 2, 4 and 8, so that a tiny budget still buys something
-CPU_LANES, CPU_LANES_LARGE = 8, 4  # enough to hide the cost of launching a kernel, for small and large n
-WIDE_LANES, WIDE_NUMBERS = 256, 2**20  # on a GPU or TPU: the most lanes, and the most lanes × n
-# NumPy pays for each call, not each lane. A search that is still breeding after this many rounds ends far
-# sooner in more lanes, up to the n at which arrays begin to cost. It finds less within a budget, so any
-# that it has must be this many times what it has spent.
-HOST_LANES, WIDEN_AFTER, WIDEN_UP_TO, VAST = 64, 48, 256, 32
+# A search that is still breeding after this many rounds takes more lanes, if it may. It then finds less
+# within a budget, so any that it has must be this many times what it has spent.
+WIDEN_AFTER, VAST = 48, 32
 MOST_LANES = 4096  # and minima to keep: every round compares all pairs of them
 FEWEST_HITS, HITS_LARGE = 6, 16  # one for each coordinate between these: more would not find a small basin
 # Stalled populations that end a run if they agree with its best. At small n, two can fall for one decoy.
 AGREEING_SMALL, AGREEING_LARGE = 3, 2
 DISSENTING = 12  # and if they only find nothing lower
-MOST_OPENING = 128  # fresh starts in a kernel, after which breeding is the likelier to end the search
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,22 +65,6 @@ class Memetic(Settings):
         self._check_size("keep", most=MOST_LANES)
         if self.lanes is not None:
             self._check_size("lanes", most=MOST_LANES)
-
-    def suited_to(self, objective: Objective) -> Any:
-        """A fit is scanned and not bred, unless it has integers, which moves can trade against each other."""
-        if frugal := for_budget(self, objective):
-            return frugal
-        if not (self.portable and objective.box.integer is None and takes_jacobians(objective)):
-            return self
-        lanes = self.width(objective)
-        return Scanning(
-            self.patience, self.tolerance, lanes, self.direction, self.keep, GROWTH * first_size(lanes)
-        )
-
-    def in_kernel(self, objective: Objective) -> Any:
-        standard = _standard(objective.n)
-        opening = Opening(self.patience, self.tolerance, self.direction, self.keep, standard, MOST_OPENING)
-        return opening if self.portable else None
 
     def evals(self, objective: Objective, state: State | None) -> int | Array:
         if state is None:
@@ -130,33 +106,26 @@ class Memetic(Settings):
         )
 
         enough = (
-            certainty(objective, search, _standard(objective.n), _stalls(objective, heredity))
-            >= self.patience
+            certainty(objective, search, standard(objective.n), _stalls(objective, heredity)) >= self.patience
         )
         heredity = heredity.after_round(search)
         if self._widens(objective, tally, search, heredity):
-            search, heredity = rounds.widened(search, HOST_LANES), heredity.widened(HOST_LANES)
+            most = objective.evaluator.most_lanes
+            search, heredity = rounds.widened(search, most), heredity.widened(most)
         state = rounds.state(tally, search, population, (search, heredity), enough)
         return state._replace(confirmations=objective.xp.maximum(search.evidence.hits, 1) + heredity.agreeing)
 
     def width(self, objective: Objective) -> int:
-        if self.lanes is not None:
-            return self.lanes
-        if objective.wide:
-            lanes = min(WIDE_LANES, max(WIDE_NUMBERS // objective.n, CPU_LANES_LARGE))
-        else:
-            lanes = CPU_LANES if objective.n <= SMALL else CPU_LANES_LARGE
-        return -(-lanes // objective.devices) * objective.devices
+        return self.lanes or objective.evaluator.lanes
 
     def _in_blocks(self, objective: Objective, search: Search) -> Objective:
-        """The host compiles fun again for a widened search, unless the result's end will need that form."""
+        """fun is compiled again for a widened search, unless the result's end will need that form."""
         spare = not objective.constrained and not objective.model.is_fit
-        return dataclasses.replace(objective, block=len(search.job) if spare else self.width(objective))
+        return objective.in_blocks_of(len(search.job) if spare else self.width(objective))
 
     def _widens(self, objective: Objective, tally: Tally, search: Search, heredity: Heredity) -> bool:
-        cheap = objective.plain and not objective.model.on_host and objective.n <= WIDEN_UP_TO
-        narrow = self.lanes is None and len(search.job) < HOST_LANES
-        if not (cheap and narrow and heredity.round >= WIDEN_AFTER and not heredity.opening):
+        narrow = self.lanes is None and len(search.job) < objective.evaluator.most_lanes
+        if not (narrow and heredity.round >= WIDEN_AFTER and not heredity.opening):
             return False
         return objective.budget is None or objective.budget > VAST * int(tally.nfev)
 
@@ -172,7 +141,7 @@ class Memetic(Settings):
         return np.ones(len(moves_for(objective)) + len(probes.PROBES), bool)
 
 
-def _standard(n: int) -> Standard:
+def standard(n: int) -> Standard:
     """It never gives up for its fresh starts alone, since breeding finds what they would not."""
     return Standard(min(max(n, FEWEST_HITS), HITS_LARGE), vain_starts=math.inf, vain_in_corner=math.inf)
 

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfr._src.calling.reuse import abstract
-from jaxfr._src.engine.keys import typed_key
-from jaxfr._src.engine.model import CACHED_FUNCTIONS, Data, Model
-from jaxfr._src.engine.objective import CPU_ELEMENTS
-from jaxfr._src.portable.arrays import Array, take
+from jaxfr._src.arrays.portable import Array, take
+from jaxfr._src.evaluation.evaluator import CPU_ELEMENTS
+from jaxfr._src.evaluation.keys import typed_key
+from jaxfr._src.evaluation.model import CACHED_FUNCTIONS, Data, Model
+from jaxfr._src.jaxprs import abstract
 from jaxfr._src.problem.parts import Parts
 from jaxfr._src.trees import PyTree
 
@@ -51,7 +51,7 @@ def averaged(draws: Draws, closed_over: int) -> Model:
         data = list(inputs[:closed_over]), list(inputs[closed_over + 1 : -1])
         return jax.tree.leaves(mean(*draws.each(inputs[closed_over], data, inputs[-1], SEARCHED)))
 
-    inputs = [abstract(var.aval) for var in model.jaxpr.jaxpr.invars[:-1]]
+    inputs = [abstract(var) for var in model.jaxpr.jaxpr.invars[:-1]]
     jaxpr = jax.make_jaxpr(flat)(*inputs, jax.ShapeDtypeStruct((2,), np.uint32))
     return dataclasses.replace(model, jaxpr=jaxpr, stochastic=False, footprint=draws.count * model.footprint)
 

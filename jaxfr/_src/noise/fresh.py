@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfr._src.engine.model import CACHED_FUNCTIONS, Data
-from jaxfr._src.io.result import Result
+from jaxfr._src.arrays.portable import Array, finite_or, when
+from jaxfr._src.evaluation.model import CACHED_FUNCTIONS, Data
 from jaxfr._src.noise.draws import FRESH, Draws, mean, standard_error
-from jaxfr._src.portable.arrays import Array, finite_or, when
+from jaxfr._src.results.result import Result
 from jaxfr._src.solver import Status
 
 

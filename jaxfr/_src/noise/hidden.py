@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from jaxfr._src.calling.failures import holding_failures
-from jaxfr._src.io.result import Result
-from jaxfr._src.run.engines import for_host
+from jaxfr._src.engines.host import Host
+from jaxfr._src.results.result import Result
 from jaxfr._src.run.loop import MOST_EVALS, Inputs, Loop
 from jaxfr._src.trees import is_staged, is_traced
 
@@ -26,7 +26,7 @@ def checked_for_noise(loop: Loop, inputs: Inputs, solve: Callable[[Inputs], Resu
     result = solve(inputs._replace(max_evals=inputs.max_evals - kept))
     if not np.isfinite(best := float(result.fun)):
         return result
-    objective, x = loop.objective(for_host(inputs)), model.layout.flatten(result.x, np)
+    objective, x = Host(loop).begin(inputs)[0].call.objective, model.layout.flatten(result.x, np)
 
     def values(count: int) -> np.ndarray:
         with holding_failures(model.on_host) as raise_failure:

@@ -10,21 +10,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfr._src.engine.objective import Objective
-from jaxfr._src.frugal.choice import method_for_values
-from jaxfr._src.frugal.solver import Frugal
-from jaxfr._src.io.result import Result
+from jaxfr._src.arrays.portable import Array, constant
+from jaxfr._src.dispatch.solve import solve
+from jaxfr._src.evaluation.objective import Objective
 from jaxfr._src.noise.draws import Draws, averaged
 from jaxfr._src.noise.fresh import with_fresh_value
 from jaxfr._src.noise.hidden import checked_for_noise
 from jaxfr._src.noise.totals import in_calls
-from jaxfr._src.portable.arrays import Array, constant
 from jaxfr._src.problem.layout import as_rows
+from jaxfr._src.results.result import Result
 from jaxfr._src.run.epilogue import Epilogue
 from jaxfr._src.run.loop import MOST_EVALS, Inputs, Loop
 from jaxfr._src.run.slices import Watch
-from jaxfr._src.run.solve import solve
 from jaxfr._src.settings import SmallBudget, is_rate, whole_number
+from jaxfr._src.small_budget.solver import Frugal
 from jaxfr._src.solver import State, Status, trait
 from jaxfr._src.trees import combine, is_traced, partition
 
@@ -42,9 +41,6 @@ _CUT_SHORT = Status.TARGET, Status.MAX_EVALS, Status.MAX_ITER, Status.CALLBACK, 
 @dataclasses.dataclass(frozen=True)
 class _Finish(Frugal):
     """Descents from the minima of the search, as far as the budget goes."""
-
-    def suited_to(self, objective: Objective) -> Frugal:
-        return dataclasses.replace(self, method=method_for_values(objective) or self.method)
 
     def evals(self, objective: Objective, state: State | None) -> int:
         return self.evals_per_step(objective)
@@ -80,7 +76,9 @@ def solve_over(samples: int | None, loop: Loop, inputs: Inputs, watch: Watch, en
         )
     else:
         result, due = _minimum_of_mean(samples, loop, inputs, watch, engine), np.True_
-    return with_fresh_value(Draws(loop.model, samples, loop.chunk_size))(result, inputs.data, inputs.key, due)
+    return with_fresh_value(Draws(loop.model, samples, loop.evaluator.chunk_size))(
+        result, inputs.data, inputs.key, due
+    )
 
 
 def _minimum_of_mean(samples: int, loop: Loop, inputs: Inputs, watch: Watch, engine: str) -> Result:
@@ -127,7 +125,7 @@ def _stage(
 ) -> Result:
     """A run on the mean of `count` draws, with a budget of so many `points`. Its result counts calls."""
     closed_over, numbers = inputs.data
-    model = averaged(Draws(loop.model, count, loop.chunk_size), len(closed_over))
+    model = averaged(Draws(loop.model, count, loop.evaluator.chunk_size), len(closed_over))
     unlimited = not is_traced(inputs.max_evals) and inputs.max_evals == MOST_EVALS
     inputs = inputs._replace(
         data=(closed_over, [*numbers, inputs.key]),

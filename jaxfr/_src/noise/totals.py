@@ -5,8 +5,8 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
-from jaxfr._src.io.result import Result
-from jaxfr._src.portable.arrays import Array
+from jaxfr._src.arrays.portable import Array
+from jaxfr._src.results.result import Result
 from jaxfr._src.run.loop import MOST_EVALS
 from jaxfr._src.solver import Status
 

@@ -5,8 +5,8 @@ import dataclasses
 import jax
 
 from jaxfr._src.descent.conjugate import Beta, fletcher_reeves, no_beta
-from jaxfr._src.engine.keys import uniform
-from jaxfr._src.engine.objective import Objective
+from jaxfr._src.evaluation.keys import uniform
+from jaxfr._src.evaluation.objective import Objective
 from jaxfr._src.paper.line_search import GeneticLineSearch
 from jaxfr._src.paper.ray import Chromosome, ray_step
 from jaxfr._src.paper.stopping import Progress, Stopping

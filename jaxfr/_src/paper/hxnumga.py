@@ -5,10 +5,10 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
-from jaxfr._src.engine.objective import Objective
+from jaxfr._src.arrays.portable import select
+from jaxfr._src.evaluation.objective import Objective
 from jaxfr._src.paper.operators import heuristic_crossover, nonuniform_mutation
 from jaxfr._src.paper.stopping import Progress, Stopping
-from jaxfr._src.portable.arrays import select
 from jaxfr._src.settings import Settings, traced
 from jaxfr._src.solver import State
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfr._src.engine.keys import split, typed_key, uniform
+from jaxfr._src.evaluation.keys import split, typed_key, uniform
 from jaxfr._src.paper.operators import (
     FROM_UNIFORMS,
     arithmetic_crossover,

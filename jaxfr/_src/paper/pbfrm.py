@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxfr._src.descent.conjugate import Beta, fletcher_reeves
-from jaxfr._src.engine.keys import key_words, split, uniform
-from jaxfr._src.engine.objective import Objective
-from jaxfr._src.engine.tally import Tally
+from jaxfr._src.evaluation.keys import key_words, split, uniform
+from jaxfr._src.evaluation.objective import Objective
+from jaxfr._src.evaluation.tally import Tally
 from jaxfr._src.paper.line_search import GeneticLineSearch
 from jaxfr._src.paper.ray import Chromosome, ray_step
 from jaxfr._src.paper.stopping import Progress, Stopping

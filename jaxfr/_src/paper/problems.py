@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfr._src.engine.keys import key_words
+from jaxfr._src.evaluation.keys import key_words
 from jaxfr._src.paper import formulas
 from jaxfr._src.settings import whole_number
 

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxfr._src.arrays.portable import largest
 from jaxfr._src.descent.conjugate import Beta, conjugate_direction
-from jaxfr._src.engine.keys import split, uniform
-from jaxfr._src.engine.objective import Objective
-from jaxfr._src.engine.tally import Tally
+from jaxfr._src.evaluation.keys import split, uniform
+from jaxfr._src.evaluation.objective import Objective
+from jaxfr._src.evaluation.tally import Tally
 from jaxfr._src.paper.stopping import Stopping
-from jaxfr._src.portable.arrays import largest
 
 
 class Chromosome(NamedTuple):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxfr._src.portable.arrays import norm
+from jaxfr._src.arrays.portable import norm
 from jaxfr._src.settings import Settings, traced
 from jaxfr._src.solver import Status
 

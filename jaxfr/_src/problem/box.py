@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfr._src.portable.arrays import Array, clip, namespace, possibly
+from jaxfr._src.arrays.portable import Array, clip, namespace, possibly
 from jaxfr._src.problem.layout import Layout, broadcast, in_float64, is_coordinate
 from jaxfr._src.problem.precision import is_coarse, warn_of_float32
 from jaxfr._src.problem.starts import as_arrays, flat_rows, one_row
@@ -18,6 +18,14 @@ from jaxfr._src.trees import PyTree, is_traced, structure_of
 
 SAME_PLACE = 1e-3  # of each coordinate's range: minima closer than this are taken for one
 DECADES = 99.0  # a range spans decades if its ends differ by more than this factor
+
+
+class Units(NamedTuple):
+    """What `Box` would otherwise work out at each use."""
+
+    scale: Array
+    unit: Array
+    log_range: Array
 
 
 class Box(NamedTuple):
@@ -29,6 +37,7 @@ class Box(NamedTuple):
     integer: Any = None  # which coordinates take whole numbers only, if any do
     periodic: Any = None  # which wrap round their range, if any may
     starts: Any = None  # (k, n): more guesses, of which a row of NaN is to be ignored
+    units: Units | None = None
 
     @property
     def xp(self) -> Any:
@@ -85,13 +94,15 @@ class Box(NamedTuple):
     @property
     def scale(self) -> Array:
         """Each coordinate's natural unit: the width of `region`, which is zero if it is held."""
+        if self.units:
+            return self.units.scale
         lower, upper = self.region()
         return upper - lower
 
     @property
     def unit(self) -> Array:
         """`scale`, to divide by."""
-        return self.xp.where(self.scale > 0, self.scale, 1)
+        return self.units.unit if self.units else self.xp.where(self.scale > 0, self.scale, 1)
 
     def at(self, fraction: Array) -> Array:
         """The points of `region` that correspond to points of the unit cube."""
@@ -104,6 +115,8 @@ class Box(NamedTuple):
     @property
     def log_range(self) -> Array:
         """log(upper / lower) for each coordinate that keeps its sign over decades, else 0."""
+        if self.units:
+            return self.units.log_range
         xp, (lower, upper) = self.xp, self.region()
         logs = xp.log(abs(upper)) - xp.log(abs(lower))
         return xp.where(self.walled((lower > 0) | (upper < 0)) & (abs(logs) > math.log(DECADES)), logs, 0)
@@ -149,13 +162,11 @@ class Box(NamedTuple):
 
     def with_scale(self, scale: Array) -> "Box":
         """The same bounds, in which a descent measures its steps in other units than the ranges."""
-        box = _Rescaled(*self)
-        box.scale = scale
-        return box
+        return self._replace(units=Units(scale, self.xp.where(scale > 0, scale, 1), self.log_range))
 
     def closed(self) -> "Box":
         """The box that solvers work in: open sides become far walls, and the guess is inside."""
-        xp, (lower, upper, guess, integer, periodic, starts) = self.xp, self
+        xp, (lower, upper, guess, integer, periodic, starts, _) = self.xp, self
         if integer is not None:
             lower, upper = xp.where(integer, xp.ceil(lower), lower), xp.where(integer, xp.floor(upper), upper)
         if guess is not None:
@@ -166,25 +177,10 @@ class Box(NamedTuple):
             starts = starts[xp.isnan(starts[:, 0]).argsort(stable=True)]
             starts = xp.where(xp.isnan(starts), np.nan, box.rounded(box.clip(starts)))
         box = box._replace(guess=None if guess is None else box.rounded(box.clip(guess)), starts=starts)
-        return box if xp is jnp else _OnHost(*box).remembering()
-
-
-class _Rescaled(Box):
-    scale: Any = None
-
-
-class _OnHost(Box):
-    """It remembers what XLA would hoist out of a loop. A traced box cannot, for its values have a scope."""
-
-    xp, scale, unit, log_range = (
-        functools.cached_property(vars(Box)[name].fget) for name in ("xp", "scale", "unit", "log_range")
-    )  # type: ignore[assignment]
-
-    def remembering(self) -> Box:
-        """Ask at once, while all the members of a batch are present."""
+        if xp is jnp:  # a compiler hoists them out of its loops by itself
+            return box
         with np.errstate(all="ignore"):
-            _ = self.unit, self.log_range
-        return self
+            return box.with_scale(box.scale)
 
 
 def _far(dtype: Any) -> Any:

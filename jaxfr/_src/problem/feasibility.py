@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfr._src.portable.arrays import Array, finite_or, namespace
+from jaxfr._src.arrays.portable import Array, finite_or, namespace
 from jaxfr._src.problem.box import Box
 from jaxfr._src.problem.parts import Limits, Parts
 from jaxfr._src.trees import PyTree

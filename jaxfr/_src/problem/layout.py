@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfr._src.portable.members import Members
+from jaxfr._src.arrays.members import Members
 from jaxfr._src.problem.data import as_array, xp_for
 from jaxfr._src.problem.units import in_common_units
 from jaxfr._src.trees import (

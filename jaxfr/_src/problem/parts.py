@@ -43,6 +43,7 @@ class Parts(NamedTuple):
     squares: Any = None  # `Squares`, from a fit
     constraints: tuple[Limits, ...] = ()
     observations: Any = None  # `Terms`, from a likelihood
+    rules: Any = None  # `search.rules.Rules` of its own, for arrival and doubt
 
     @property
     def limits(self) -> Limits:

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxfr._src.io.result import Result
 from jaxfr._src.problem.constraint import Constraint
 from jaxfr._src.problem.layout import Layout, flat_numbers
+from jaxfr._src.results.result import Result
 from jaxfr._src.search.local import Local
 from jaxfr._src.solver import Status
 

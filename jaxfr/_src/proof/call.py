@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxfr._src.io.result import Result
 from jaxfr._src.jaxprs import Unreadable
 from jaxfr._src.minimize import minimize
 from jaxfr._src.problem.box import make_box
@@ -19,6 +18,7 @@ from jaxfr._src.proof.best import Best, Tolerance, value_of
 from jaxfr._src.proof.limits import Clock
 from jaxfr._src.proof.prover import Prover
 from jaxfr._src.proof.task import UNTRACEABLE, read
+from jaxfr._src.results.result import Result
 from jaxfr._src.settings import real_number
 from jaxfr._src.solver import Status
 from jaxfr._src.trees import PyTree, is_staged, is_traced

@@ -11,7 +11,7 @@ import numpy as np
 from jax.extend.core import Literal
 
 from jaxfr._src import jaxprs
-from jaxfr._src.calling.traced import nested
+from jaxfr._src.jaxprs import nested
 from jaxfr._src.proof import arrays, computed, functions, indexing, scalars
 from jaxfr._src.proof.arrays import Nodes, each
 from jaxfr._src.proof.definitions import DEFINITIONS, Definition
@@ -45,7 +45,7 @@ class Varying(NamedTuple):
 
 def decides(jaxpr: Any) -> bool:
     """Whether the rounding of a float could change its value by a whole step."""
-    return any(map(_decides, nested(jaxprs.opened(jaxpr)[0].eqns)))
+    return any(map(_decides, nested(jaxpr)))
 
 
 def _decides(equation: Any) -> bool:

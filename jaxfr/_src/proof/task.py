@@ -24,7 +24,7 @@ from jaxfr._src.trees import is_key
 
 ROUNDINGS = 2  # a limit is widened by this many roundings of each of the constraint's terms,
 LEEWAY = 4e-10  # and by what `minimize` allows in float64, or that share of a constraint smaller than 1
-NEAR = 1e-10  # of a point's coordinates: a box that is just wide enough for its chords to be slopes
+CHORD = 1e-10  # of a point's coordinates: a box that is just wide enough for its chords to be slopes
 _TRUSTED = ("jax", "jaxlib", "numpy", "contextlib")  # to ask a tracer for its value, and do right without
 UNTRACEABLE = "JAX cannot trace the function. Write it with jax.numpy in place of NumPy, and jnp.where for if"
 
@@ -162,7 +162,7 @@ def widened(program: Program, limits: Interval, points: list[np.ndarray], dtype:
 
 def _sizes(program: Program, x: np.ndarray) -> np.ndarray:
     """The sum of the sizes of each constraint's terms, each weighted by its effect."""
-    relaxation = Relaxation(program, program.enclose(down(x, NEAR), up(x, NEAR)))
+    relaxation = Relaxation(program, program.enclose(down(x, CHORD), up(x, CHORD)))
     outputs = len(program.outputs.rows)
     groups = np.array_split(np.arange(1, outputs), 1 + outputs * program.size // BLOCK_NUMBERS)
     sizes = [relaxation.plane((np.arange(outputs)[:, None] == some) * 1.0).size for some in groups]

@@ -1,1 +1,1 @@
-"""The one loop, and the ways to drive it: whole, in slices, and from a checkpoint."""
+"""The loop that drives any solver on any engine, with its slices, its checkpoints and its end."""

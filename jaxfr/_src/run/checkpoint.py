@@ -7,14 +7,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxfr._src.engine.tally import Tally
-from jaxfr._src.io import storage
-from jaxfr._src.io.result import Result
-from jaxfr._src.portable.arrays import namespace
+from jaxfr._src.arrays.portable import namespace
+from jaxfr._src.evaluation.tally import Tally
 from jaxfr._src.problem.feasibility import Standing
 from jaxfr._src.problem.layout import as_rows, flat_numbers
 from jaxfr._src.problem.precision import warn
-from jaxfr._src.run.identity import PLAIN, describe, gives_values
+from jaxfr._src.results import storage, upgrade
+from jaxfr._src.results.result import Result
+from jaxfr._src.run.identity import describe, gives_values
 from jaxfr._src.run.loop import Call, Inputs, Loop, Run
 from jaxfr._src.run.processes import from_everyone, is_leader, on_every_device
 from jaxfr._src.search.minima import Points
@@ -83,12 +83,9 @@ class Checkpoint:
             raise ValueError(
                 f"{self._path} is a saved result, not a checkpoint. Pass its x as x0, with a new path."
             )
-        problem = self._notes["problem"]
-        saved, model = PLAIN | notes["problem"], self._loop.model
-        if "entry" not in notes and (model.is_fit or model.constrained or model.on_host):
-            # An older file has digests of the same data in another arrangement, so the values decide.
-            saved = {name: then for name, then in saved.items() if not name.startswith(("args", "data"))}
-            notes["function"] = None
+        model = self._loop.model
+        notes = upgrade.notes(notes, bool(model.is_fit or model.constrained or model.on_host))
+        problem, saved = self._notes["problem"], notes["problem"]
         if changed := [name for name, now in problem.items() if saved.get(name, now) != now]:
             self._refuse(changed)
         core = private.get("core") or jax.tree.leaves(
@@ -113,10 +110,11 @@ class Checkpoint:
         self._witness = private["witness"]
 
         # With the same settings, the lanes may still differ: the device and the engine choose their number.
-        any_width = self._notes["sizes"] is not None and notes.get("sizes") == self._notes["sizes"]
+        any_width = self._notes["sizes"] is not None and notes["sizes"] == self._notes["sizes"]
         (name, version), (saved_name, saved_version) = self._notes["solver"], notes["solver"]
         earlier = saved_version in trait(self._loop.solver(self._inputs), "resumes")
-        state = _restored(_private(fresh), private["state"], any_width, earlier)
+        leaves = upgrade.state(private["state"], _by_name(_private(fresh)), earlier)
+        state = _restored(_private(fresh), leaves, any_width)
         if (
             state is None
             or saved_name != name
@@ -179,13 +177,9 @@ def _by_name(tree: PyTree) -> dict[str, Any]:
     return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
 
 
-def _restored(fresh: PyTree, saved: dict[str, Any] | list[Any], any_width: bool, earlier: bool) -> PyTree:
+def _restored(fresh: PyTree, saved: dict[str, Any], any_width: bool) -> PyTree:
     """The saved leaves in the structure of `fresh`, or None if their names, shapes or dtypes differ."""
     wanted = _by_name(fresh)
-    if isinstance(saved, list):  # version 1 stored them in order
-        saved = dict(zip(wanted, saved, strict=True)) if len(saved) == len(wanted) else {}
-    if earlier and 2 * len(saved.keys() & wanted.keys()) > len(wanted):  # and not a state of another kind
-        saved = {name: saved.get(name, first) for name, first in wanted.items()}
 
     def types(leaves: dict[str, Any]) -> dict[str, Any]:
         return {name: (leaf.shape[any_width:], str(leaf.dtype)) for name, leaf in leaves.items()}

@@ -3,11 +3,11 @@
 import dataclasses
 from typing import NamedTuple
 
-from jaxfr._src.engine.objective import Objective
+from jaxfr._src.arrays.portable import Array
+from jaxfr._src.evaluation.objective import Objective
 from jaxfr._src.implicit.active import Active
-from jaxfr._src.io.result import Result
-from jaxfr._src.portable.arrays import Array
 from jaxfr._src.problem.box import Box
+from jaxfr._src.results.result import Result
 
 
 class End(NamedTuple):

@@ -6,9 +6,8 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from jaxfr._src.io.result import Result
-from jaxfr._src.run.loop import Run
-from jaxfr._src.run.program import Advance
+from jaxfr._src.results.result import Result
+from jaxfr._src.run.loop import Advance, Run
 
 # An error in a callback arrives as the first, or as the second from a program that has run before.
 _RUN_ERRORS = (jax.errors.JaxRuntimeError, ValueError)

@@ -11,15 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from jaxfr._src.engine import pointwise
-from jaxfr._src.engine.model import CACHED_FUNCTIONS
-from jaxfr._src.engine.objective import Objective
+from jaxfr._src.arrays.portable import Array, constant, namespace
+from jaxfr._src.evaluation import pointwise
+from jaxfr._src.evaluation.model import CACHED_FUNCTIONS
+from jaxfr._src.evaluation.objective import Objective
 from jaxfr._src.implicit.active import Active, active_set
 from jaxfr._src.implicit.derivative import differentiable
-from jaxfr._src.io.result import Result
-from jaxfr._src.portable.arrays import Array, namespace
+from jaxfr._src.results.result import Result
 from jaxfr._src.run.epilogue import End
-from jaxfr._src.run.loop import Ending, Inputs, Loop, wrapped
+from jaxfr._src.run.loop import Ending, Inputs, Loop, Spent, wrapped
 from jaxfr._src.solver import Status
 
 # The fields of a result whose sizes are the solver's, and which no epilogue and no derivative needs.
@@ -32,6 +32,7 @@ class Solved(NamedTuple):
     result: Result
     ending: Ending
     active: Active | None
+    spent: Spent | None = None  # by a search that only opens
 
     @staticmethod
     def of(loop: Loop, inputs: Inputs, ending: Ending) -> "Solved":
@@ -51,8 +52,9 @@ def finish(loop: Loop, inputs: Inputs, ending: Ending) -> tuple[Result, Active |
     return _completed(loop, inputs, ending, multipliers, active), active
 
 
-def with_derivatives(loop: Loop, inputs: Inputs, result: Result, *context: Any) -> Result:
-    """A finished result, known to JAX as a function of the inputs, given its `Ending` and `Active`."""
+def with_derivatives(loop: Loop, inputs: Inputs, solved: Solved) -> Result:
+    """A finished result, known to JAX as a function of the inputs."""
+    result, context = solved.result, (solved.ending, solved.active)
     smooth = _smooth_leaves(result)
     known = dict(zip(smooth, _known_as_function(loop, inputs, list(smooth.values()), context), strict=True))
     return jax.tree.map_with_path(known.get, result)
@@ -98,10 +100,9 @@ def in_jax(result: Result) -> Result:
 
 def _objective(loop: Loop, inputs: Inputs, ending: Ending) -> Objective:
     """The search is over, so nothing is spread over a mesh."""
-    objective = wrapped(dataclasses.replace(loop, mesh=None).objective(inputs, ending.draw), ending.periodic)
-    if objective.xp is not jnp:
-        return objective
-    return dataclasses.replace(objective, box=jax.lax.stop_gradient(objective.box), block=1)
+    alone = dataclasses.replace(loop, evaluator=loop.evaluator.on_one_device())
+    objective = wrapped(alone.objective(inputs, ending.draw), ending.periodic)
+    return dataclasses.replace(objective, box=constant(objective.box))
 
 
 def _active(loop: Loop, inputs: Inputs, ending: Ending) -> Active | None:
@@ -109,7 +110,7 @@ def _active(loop: Loop, inputs: Inputs, ending: Ending) -> Active | None:
         return None
     objective = _objective(loop, inputs, ending)
     left = inputs.max_evals - ending.result.nfev - loop.reserve(objective)
-    copies = objective.block if objective.reuses_block(left) else 1
+    copies = objective.evaluator.spare_copies(loop.model, left) or 1
     found = objective.at(pointwise.linear, ending.x, copies)
     evals = copies * (objective.xp.ones((), np.int32) if found.evals is None else found.evals)
     return active_set(objective.box, ending.x, found.derivatives)._replace(evals=evals)
@@ -122,7 +123,7 @@ def _with_derivatives(loop: Loop, inputs: Inputs, ending: Ending, active: Active
         z = jnp.concatenate([z, jnp.where(found, active.multipliers, 0)])
     box = inputs.box if ending.periodic is None else inputs.box._replace(periodic=ending.periodic)
     solution, context = (z, result.fun, result.aux), (noise, found, active)
-    z, fun, aux = differentiable(model, loop.chunk_size, inputs.data, box, solution, context)
+    z, fun, aux = differentiable(model, loop.evaluator.chunk_size, inputs.data, box, solution, context)
     x, multipliers = jnp.split(z, [model.layout.size])
     result = dataclasses.replace(result, x=model.layout.unflatten(x), fun=fun, aux=aux)
     if active is not None and not model.differences:  # an epilogue sees the normals turn

@@ -13,12 +13,6 @@ from jaxfr._src.solver import trait
 from jaxfr._src.trees import PyTree, is_key, is_numeric
 
 ROUNDING_POWER = 0.75  # two codes for one function agree to eps to this power: three digits in four
-PLAIN = {
-    "constraints": 0,
-    "integrality": None,
-    "periodic": None,
-    "starts": None,
-}  # the problem of a file that does not say
 
 
 def describe(loop: Loop, inputs: Inputs) -> dict[str, Any]:

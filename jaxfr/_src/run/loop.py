@@ -9,21 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxfr._src.engine.host_batch import HostBatch
-from jaxfr._src.engine.keys import folded, noise_key, typed_key
-from jaxfr._src.engine.model import Data, Model
-from jaxfr._src.engine.objective import Objective
-from jaxfr._src.engine.rows import Vmap, by_either, by_kernel, by_xla
-from jaxfr._src.engine.tally import Tally
-from jaxfr._src.io.result import History, Minima, Result
-from jaxfr._src.portable.arrays import Array, finite_or, possibly, when, while_loop
+from jaxfr._src.arrays.portable import Array, finite_or, namespace, possibly, when, while_loop
+from jaxfr._src.evaluation.evaluator import Evaluator
+from jaxfr._src.evaluation.keys import folded, typed_key
+from jaxfr._src.evaluation.model import Data, Model
+from jaxfr._src.evaluation.objective import Objective
+from jaxfr._src.evaluation.tally import Tally
 from jaxfr._src.problem.box import Box
 from jaxfr._src.problem.causes import Cause
 from jaxfr._src.problem.feasibility import feasible_only
+from jaxfr._src.results.result import History, Minima, Result
 from jaxfr._src.run.epilogue import Epilogue
 from jaxfr._src.search import periods
 from jaxfr._src.solver import Solver, State, Status, trait
-from jaxfr._src.trees import combine, is_traced
+from jaxfr._src.trees import combine
 
 MOST_EVALS = 2**31 - 1  # counts are int32
 
@@ -52,7 +51,7 @@ class Spent(NamedTuple):
 
 
 class Run(NamedTuple):
-    """All that is needed to carry a run on, under either engine."""
+    """All that is needed to carry a run on, under any engine."""
 
     state: State
     nit: Array
@@ -60,6 +59,9 @@ class Run(NamedTuple):
     kept: Array  # how many entries of the history are final
     draw: Array  # which noise draw is in force
     periodic: Any = None  # the coordinates that wrap, if the run has looked for them
+
+
+Advance = Callable[[Run, int], tuple[Run, Result]]  # steps a run until it ends, or reaches that `nit`
 
 
 class Ending(NamedTuple):
@@ -79,25 +81,14 @@ class Loop:
 
     model: Model
     solver_static: Hashable
-    chunk_size: int | None
+    evaluator: Evaluator
     mesh: Mesh | None
-    wide: bool = False  # whether it runs on a GPU or TPU
     epilogue: Epilogue = Epilogue()
     finds_periods: bool = False
-    in_kernel: Hashable = None  # what a kernel runs in the place of `solver_static`, if one may
-    maps_in_kernel: bool = False  # or whether one may run the rows of `Objective.map`
-    insists: bool = False  # whether one must
-    serial: bool = False  # whether this is that kernel's loop
-    batch: HostBatch | None = None  # while the host runs one, whose inputs are then `Members`
+    opens: bool = False  # whether its solver may leave a run open, for another to carry on
 
-    @property
-    def hands_on(self) -> bool:
-        """Whether a kernel only opens the search."""
-        return self.in_kernel not in (None, self.solver_static)
-
-    @property
-    def _vmap(self) -> Vmap:
-        return by_xla if not self.maps_in_kernel else by_kernel if self.insists else by_either
+    def evaluated_by(self, kind: type[Evaluator], **changes: Any) -> "Loop":
+        return dataclasses.replace(self, evaluator=self.evaluator.as_kind(kind, **changes))
 
     def reserve(self, objective: Objective) -> int:
         """What the budget must hold beyond a solver's next step: a new draw, a probe, and the run's end."""
@@ -118,34 +109,19 @@ class Loop:
         return combine(list(map(cast, inputs.rates)), self.solver_static)
 
     def noise(self, inputs: Inputs, draw: Any) -> Any:
-        if not self.model.stochastic:
-            return None
-        return (
-            (inputs.key, inputs.box.xp.asarray(draw, np.int32)) if self.batch else noise_key(inputs.key, draw)
-        )
+        return self.evaluator.noise(inputs.key, draw) if self.model.stochastic else None
 
     def objective(self, inputs: Inputs, draw: Any = 0) -> Objective:
-        axes, devices = (tuple(self.mesh.axis_names), self.mesh.size) if self.mesh else ((), 1)
-        call = inputs.box.closed(), inputs.data, self.noise(inputs, draw), inputs.target
-        objective = Objective(*call, self.model, self.chunk_size, axes, devices, self.wide, _batch=self.batch)
-        objective = dataclasses.replace(objective, serial=self.serial, _vmap=self._vmap)
-        if inputs.box.xp is np:
-            budget = None if inputs.max_evals == MOST_EVALS else int(inputs.max_evals)
-            objective = dataclasses.replace(objective, plain=True, budget=budget)
-        if self.batch:
-            return objective
-        return dataclasses.replace(objective, block=trait(self.solver(inputs), "width")(objective))
+        objective = dataclasses.replace(
+            self.sizing(inputs), box=inputs.box.closed(), noise=self.noise(inputs, draw)
+        )
+        return objective.in_blocks_of(trait(self.solver(inputs), "width")(objective))
 
     def sizing(self, inputs: Inputs) -> Objective:
         """An objective that is never evaluated, by which a solver can choose its sizes at no cost."""
-        known = not is_traced(inputs.max_evals) and inputs.max_evals < MOST_EVALS
-        return Objective(
-            *(inputs.box, inputs.data, None, inputs.target, self.model, self.chunk_size),
-            devices=self.mesh.size if self.mesh else 1,
-            wide=self.wide,
-            budget=int(inputs.max_evals) if known else None,
-            serial=self.serial,
-        )
+        known = namespace(inputs.max_evals) is np and inputs.max_evals < MOST_EVALS
+        budget = int(inputs.max_evals) if known else None
+        return Objective(inputs.box, inputs.data, None, inputs.target, self.model, self.evaluator, budget)
 
     def bound(self, method: Callable[..., Any]) -> Callable[..., Any]:
         """A method of `Call` as a function of the inputs and its arguments.

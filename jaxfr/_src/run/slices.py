@@ -6,20 +6,18 @@ import math
 import os
 import time
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
-from jaxfr._src.engine import host
-from jaxfr._src.io.result import Result
-from jaxfr._src.portable.arrays import namespace
+from jaxfr._src.arrays.portable import namespace
+from jaxfr._src.implicit.active import Active
+from jaxfr._src.results.result import Result
 from jaxfr._src.run.checkpoint import Checkpoint
-from jaxfr._src.run.engines import Host
 from jaxfr._src.run.failure import advance_or_explain
 from jaxfr._src.run.finish import in_jax
-from jaxfr._src.run.loop import MOST_EVALS, Ending, Inputs
+from jaxfr._src.run.loop import MOST_EVALS, Advance, Ending, Inputs, Loop, Run
 from jaxfr._src.run.processes import from_everyone, is_leader
-from jaxfr._src.run.program import Program
 from jaxfr._src.solver import Status
 
 SLICE_SECONDS = 0.1  # short enough to answer Ctrl-C, long enough to hide the dispatch
@@ -38,7 +36,25 @@ class Watch:
         return [name for name, value in vars(self).items() if value is not None and value is not False]
 
 
-def run_in_slices(engine: Host | Program, inputs: Inputs, watch: Watch, check: Callable[[], None]) -> Ending:
+class Stepper(Protocol):
+    """How the host or XLA runs one problem."""
+
+    loop: Loop
+    seconds_per_step: float  # as last measured; it sizes the next slice
+
+    @property
+    def compilations(self) -> int: ...
+
+    def check_memory(self, inputs: Inputs) -> None: ...
+
+    def start(self, inputs: Inputs) -> Run: ...
+
+    def stage(self, inputs: Inputs, run: Run) -> Advance: ...
+
+    def finish(self, inputs: Inputs, ending: Ending) -> tuple[Result, Active | None]: ...
+
+
+def run_in_slices(engine: Stepper, inputs: Inputs, watch: Watch, check: Callable[[], None]) -> Ending:
     """Carry a run to its end. `check` raises whatever went wrong on the host during a slice."""
     mesh, run, nit = engine.loop.mesh, engine.start(inputs), 0
     checkpoint = None if watch.checkpoint is None else Checkpoint(watch.checkpoint, engine.loop, inputs)
@@ -53,11 +69,11 @@ def run_in_slices(engine: Host | Program, inputs: Inputs, watch: Watch, check: C
             while True:
                 asked, advance, began = time.monotonic(), engine.stage(inputs, run), time.monotonic()
                 deadline += began - asked  # compiling does not count
-                compiled = host.compilations.count
+                compiled = engine.compilations
                 run, result = advance_or_explain(advance, run, nit, steps, check)
                 status, before, nit = int(np.asarray(result.status)), nit, int(np.asarray(result.nit))
                 now = time.monotonic()
-                if host.compilations.count > compiled:
+                if engine.compilations > compiled:
                     deadline += now - began
                 elif nit > before:
                     engine.seconds_per_step = (now - began) / (nit - before)

@@ -8,10 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxfr._src.engine.objective import Objective
-from jaxfr._src.engine.pointwise import Errors
-from jaxfr._src.engine.tally import Tally
-from jaxfr._src.portable.arrays import (
+from jaxfr._src.arrays.portable import (
     Array,
     clip,
     concatenate,
@@ -24,6 +21,9 @@ from jaxfr._src.portable.arrays import (
     take,
     while_loop,
 )
+from jaxfr._src.evaluation.objective import Objective
+from jaxfr._src.evaluation.pointwise import Errors
+from jaxfr._src.evaluation.tally import Tally
 from jaxfr._src.search.projection import Lines, Normal, sketch, weighted
 
 KNOTS = 32  # the points that set the grid. They are the whole scan of a parameter with few basins

@@ -5,16 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxfr._src.arrays.portable import Array, namespace, possibly, select, when
 from jaxfr._src.descent.choice import takes_marquardt
-from jaxfr._src.engine.keys import folded
-from jaxfr._src.engine.objective import Objective
-from jaxfr._src.engine.tally import Tally
-from jaxfr._src.portable.arrays import Array, namespace, possibly, select, when
+from jaxfr._src.evaluation.keys import folded
+from jaxfr._src.evaluation.objective import Objective
+from jaxfr._src.evaluation.tally import Tally
 from jaxfr._src.problem.feasibility import feasible_only
 from jaxfr._src.scan.survey import FEWEST_STARTS, Survey, advance
 from jaxfr._src.search import design, screen
 from jaxfr._src.search.minima import Points
-from jaxfr._src.search.opening import Opening
 from jaxfr._src.search.rounds import BRED, FRESH, Rounds, Search
 from jaxfr._src.search.stop import Standard, certainty, doubts, in_corner
 from jaxfr._src.settings import Settings, traced
@@ -25,9 +24,8 @@ SCREENED = 64  # points for one start, if none of the parameters is linear
 OPENING = len(FIRST_TICKS) - 1  # rounds of random starts, before the first screen
 SCAN_AFTER = 16  # fresh starts have ended without agreeing, or half as many if there is doubt,
 SCAN_BY = 8  # or after this many rounds
-MOST_OPENING = 64  # fresh starts in a kernel, where they cost a tenth as much, before it hands a fit on
 WAITS_BEYOND = 24  # parameters: scanning more costs so much that fresh starts get longer, in proportion
-NEAR = 12  # units of χ²: a scan's descent goes on to a minimum that is within this of the best
+PROMISING = 12  # units of χ²: a scan's descent goes on to a minimum that is within this of the best
 GAIN = 0.1  # units of χ² by which the best must fall for the scans to begin again
 CLOSE = 0.01  # of the record: a descent that has come this near will most likely be a hit
 STANDARD = Standard(hits=5, most_hits=24)
@@ -74,9 +72,6 @@ class Scanning(Settings):
 
     def width(self, objective: Objective) -> int:
         return self.lanes
-
-    def in_kernel(self, objective: Objective) -> Any:
-        return Opening(self.patience, self.tolerance, self.direction, self.keep, STANDARD, MOST_OPENING)
 
     def evals(self, objective: Objective, state: State | None) -> int | Array:
         if state is None:
@@ -129,7 +124,7 @@ class Scanning(Settings):
 
         search = rounds.refill(deal.search, deal.starts, deal.jobs)
         threshold = xp.where(
-            search.job == BRED, search.evidence.record + NEAR * _variance(objective, search), np.inf
+            search.job == BRED, search.evidence.record + PROMISING * _variance(objective, search), np.inf
         )
         tally, search = rounds.descend(deal.tally, search, _ticks(progress), threshold)
         ended = progress.ended + (search.lanes.done & (search.job == FRESH)).sum(dtype=np.int32)

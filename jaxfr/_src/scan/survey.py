@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxfr._src.engine.host import COMMON_BLOCK
-from jaxfr._src.engine.objective import Objective
-from jaxfr._src.engine.tally import Tally
-from jaxfr._src.portable.arrays import Array, diagonal, finite_or, namespace, put, when
+from jaxfr._src.arrays.portable import Array, diagonal, finite_or, namespace, put, when
+from jaxfr._src.evaluation.evaluator import COMMON_BLOCK
+from jaxfr._src.evaluation.objective import Objective
+from jaxfr._src.evaluation.tally import Tally
 from jaxfr._src.scan.line import BLOCK, BLOCKS, KNOTS, Line, Scanner
 from jaxfr._src.search import design
 from jaxfr._src.search.minima import Points

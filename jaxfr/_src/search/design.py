@@ -5,9 +5,9 @@ import itertools
 
 import numpy as np
 
-from jaxfr._src.engine.keys import uniform
-from jaxfr._src.engine.objective import Objective
-from jaxfr._src.portable.arrays import Array, namespace, possibly, stored
+from jaxfr._src.arrays.portable import Array, namespace, possibly, stored
+from jaxfr._src.evaluation.keys import uniform
+from jaxfr._src.evaluation.objective import Objective
 from jaxfr._src.problem.box import Box
 
 LOG_SHARE = 0.5  # of starts are log-uniform where a range spans decades, since either scale may be meant

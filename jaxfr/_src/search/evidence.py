@@ -4,11 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxfr._src.arrays.portable import Array, finite_or
 from jaxfr._src.descent.lanes import Lanes
-from jaxfr._src.engine.objective import Objective
-from jaxfr._src.portable.arrays import Array, finite_or
+from jaxfr._src.evaluation.objective import Objective
 from jaxfr._src.problem.feasibility import feasible_only
 from jaxfr._src.search.minima import Points, coincide, rounding
+from jaxfr._src.search.rules import rules_of
 
 CLEAR_FALL = 10  # tolerances: a descent that fell by this many did not start on a plateau
 
@@ -91,5 +92,5 @@ def _reached(
     )
     if objective.constrained:
         return returned | (level & ~evidence.ties(lanes.first_value, tolerance))
-    exact = evidence.is_exact & (objective.model.parts.squares is not None)
+    exact = rules_of(objective).is_exact(evidence)
     return returned | (level & (exact | ((tolerance > 0) & (fall > CLEAR_FALL * tolerance))))

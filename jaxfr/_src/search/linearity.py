@@ -5,10 +5,10 @@ import functools
 import jax
 import numpy as np
 
-from jaxfr._src.calling.reuse import abstract
 from jaxfr._src.compiler.dependence import dependence
-from jaxfr._src.engine import pointwise
-from jaxfr._src.engine.objective import Objective
+from jaxfr._src.evaluation import pointwise
+from jaxfr._src.evaluation.objective import Objective
+from jaxfr._src.jaxprs import abstract
 
 
 def linear_parameters(objective: Objective) -> np.ndarray:

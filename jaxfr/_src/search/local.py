@@ -5,13 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxfr._src.arrays.portable import Array, select, while_loop
 from jaxfr._src.descent.choice import descent_for, takes_marquardt
 from jaxfr._src.descent.lanes import Lanes
-from jaxfr._src.engine.keys import key_words, uniform
-from jaxfr._src.engine.objective import Objective
-from jaxfr._src.engine.tally import Tally
-from jaxfr._src.frugal.choice import for_budget, is_small
-from jaxfr._src.portable.arrays import Array, select, while_loop
+from jaxfr._src.evaluation.keys import key_words, uniform
+from jaxfr._src.evaluation.objective import Objective
+from jaxfr._src.evaluation.tally import Tally
 from jaxfr._src.search.minima import rounding
 from jaxfr._src.settings import Settings
 from jaxfr._src.solver import State, Status, written_by
@@ -56,14 +55,6 @@ class Local(Settings):
 
     def __post_init__(self) -> None:
         self._check_size("max_iter")
-
-    def suited_to(self, objective: Objective) -> Any:
-        if not (self.portable and is_small(objective)):
-            return self
-        return for_budget(self, objective) or _Sparing(self.max_iter)
-
-    def in_kernel(self, objective: Objective) -> Any:
-        return self if self.portable else None
 
     def evals(self, objective: Objective, state: State | None) -> int:
         if objective.box.guess is None:
@@ -142,7 +133,7 @@ class Local(Settings):
         )
 
 
-class _Sparing(Local):
+class Sparing(Local):
     """Under a small budget, each step is one trial."""
 
     name, _ticks = "Local", 1

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfr._src.portable.arrays import Array, concatenate, namespace, take
+from jaxfr._src.arrays.portable import Array, concatenate, namespace, take
 from jaxfr._src.problem.box import Box
 
 SAME_DEPTH = 1e-5  # of the gap to the best: ten times the precision of a descent that trails

@@ -3,13 +3,12 @@
 import dataclasses
 from typing import Any
 
+from jaxfr._src.arrays.portable import Array, dot, when
 from jaxfr._src.descent.choice import takes_marquardt
-from jaxfr._src.engine.keys import key_words
-from jaxfr._src.engine.objective import Objective
-from jaxfr._src.engine.pointwise import Errors
-from jaxfr._src.engine.tally import Tally
-from jaxfr._src.frugal.choice import for_budget
-from jaxfr._src.portable.arrays import Array, dot, when
+from jaxfr._src.evaluation.keys import key_words
+from jaxfr._src.evaluation.objective import Objective
+from jaxfr._src.evaluation.pointwise import Errors
+from jaxfr._src.evaluation.tally import Tally
 from jaxfr._src.search import design, screen
 from jaxfr._src.search.minima import Points
 from jaxfr._src.search.rounds import FRESH, Rounds, Search
@@ -46,7 +45,8 @@ class Multistart(Settings):
     patience: float = traced(1.0)
     version, resumes = 3, (1, 2)
     direction, tolerance, keep = "quasi-newton", 0.0, KEEP
-    screened_first = LANES  # starts, which is all that an easy problem takes
+    _lanes, _hits, _screen = LANES, HITS, screen.PROBING
+    _screened_first = LANES  # starts, which is all that an easy problem takes
 
     @property
     def portable(self) -> bool:
@@ -55,15 +55,11 @@ class Multistart(Settings):
     def __post_init__(self) -> None:
         self._check_rate("patience")
 
-    def suited_to(self, objective: Objective) -> Any:
-        return for_budget(self, objective, keep=KEEP) or self
-
-    def in_kernel(self, objective: Objective) -> Any:
-        return self if self.portable else None
-
     def evals(self, objective: Objective, state: State | None) -> int:
         lanes, gradients = self.width(objective), _ticks(objective) + _sees_patterns(objective)
-        return screen.evals(objective, lanes, SCREENED) + lanes * gradients * objective.evals_per_gradient
+        return (
+            self._screen.evals(objective, lanes, SCREENED) + lanes * gradients * objective.evals_per_gradient
+        )
 
     def init(self, objective: Objective, key: Array) -> State:
         rounds = Rounds(objective, self.direction)
@@ -84,21 +80,21 @@ class Multistart(Settings):
         return rounds.state(tally, search, population, search, enough)._replace(confirmations=hits)
 
     def width(self, objective: Objective) -> int:
-        return 1 if objective.serial else LANES
+        return self._lanes
 
     def _starts(
         self, objective: Objective, tally: Tally, search: Search, shifts: Array
     ) -> tuple[Tally, Array]:
         def screened(given: Any) -> tuple[Tally, Array]:
-            return screen.best_of(objective, given[0], shifts, SCREENED)
+            return self._screen.best_of(objective, given[0], shifts, SCREENED)
 
         tries = search.evidence.tries
-        is_random = (tries % UNSCREENED == 1) & (tries >= self.screened_first) & (len(shifts) == 1)
+        is_random = (tries % UNSCREENED == 1) & (tries >= self._screened_first) & (len(shifts) == 1)
         return when(search.free.any() & ~is_random, screened, (tally, design.place(objective.box, shifts)))
 
     def _standard(self, objective: Objective) -> Standard:
         """As the quick solver, it heeds no doubt under constraints, and gives up sooner in a corner."""
-        hits = LANES if objective.serial else HITS  # as many descents as the lanes would have made
+        hits = self._hits
         return Standard(hits, hits if objective.constrained else 2 * hits, vain_in_corner=MOST_HITS)
 
     def _is_certain(self, objective: Objective, tally: Tally, search: Search) -> tuple[Tally, Array]:
@@ -115,6 +111,13 @@ class Multistart(Settings):
             return counted, ~found[0]
 
         return when(enough & matters & search.is_final, unless_patterned, (tally, enough))
+
+
+@dataclasses.dataclass(frozen=True)
+class Serial(Multistart):
+    """One descent at a time, with a small state. It asks for as many hits as the lanes would have made."""
+
+    _lanes, _hits, _screen = 1, LANES, screen.FROM_CODE
 
 
 def _has_pattern(errors: Errors) -> Array:

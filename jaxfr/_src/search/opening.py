@@ -4,9 +4,9 @@ import dataclasses
 
 import numpy as np
 
-from jaxfr._src.engine.objective import Objective
-from jaxfr._src.portable.arrays import Array
-from jaxfr._src.search.multistart import Multistart
+from jaxfr._src.arrays.portable import Array
+from jaxfr._src.evaluation.objective import Objective
+from jaxfr._src.search.multistart import Serial
 from jaxfr._src.search.rounds import Search
 from jaxfr._src.search.stop import Standard, doubts, in_corner
 from jaxfr._src.settings import traced
@@ -16,7 +16,7 @@ OPEN = np.int32(Status.MAX_ITER)  # the status with which it leaves a run to the
 
 
 @dataclasses.dataclass(frozen=True)
-class Opening(Multistart):
+class Opening(Serial):
     """The settings and the standard are those of that solver."""
 
     tolerance: float = traced(0.0)
@@ -24,7 +24,8 @@ class Opening(Multistart):
     keep: int = 8
     standard: Standard = Standard(1)
     most_tries: int = 1
-    portable, screened_first = True, 0
+    yields_to_doubt: bool = False  # whether that solver would scan where agreeing starts leave doubt
+    portable, _screened_first = True, 0
 
     def step(self, objective: Objective, state: State, key: Array) -> State:
         state, xp = super().step(objective, state, key), objective.xp
@@ -39,4 +40,4 @@ class Opening(Multistart):
 
     def _needs_a_scan(self, objective: Objective, search: Search) -> Array:
         in_doubt = (doubts(objective, search) > 0) | in_corner(objective.box, search.minima.x[0])
-        return in_doubt & ~search.evidence.is_exact & (objective.model.parts.squares is not None)
+        return in_doubt & ~search.evidence.is_exact & self.yields_to_doubt

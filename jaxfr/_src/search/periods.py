@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxfr._src.calling.traced import nested
+from jaxfr._src.arrays.portable import Array, norm
 from jaxfr._src.descent.choice import takes_jacobians
-from jaxfr._src.engine.host import COMMON_BLOCK
-from jaxfr._src.engine.model import CACHED_FUNCTIONS, Model
-from jaxfr._src.engine.objective import Objective
-from jaxfr._src.engine.pointwise import Errors
-from jaxfr._src.engine.tally import Tally
-from jaxfr._src.portable.arrays import Array, norm
+from jaxfr._src.evaluation.evaluator import COMMON_BLOCK
+from jaxfr._src.evaluation.model import CACHED_FUNCTIONS, Model
+from jaxfr._src.evaluation.objective import Objective
+from jaxfr._src.evaluation.pointwise import Errors
+from jaxfr._src.evaluation.tally import Tally
+from jaxfr._src.jaxprs import nested
 from jaxfr._src.search.projection import SHIFT, sketch
 
 ALIKE = 1e-4  # the share by which the ends may differ, so that 6.2832 passes for 2π
@@ -66,5 +66,5 @@ def _may_repeat(model: Model) -> bool:
     return any(
         equation.primitive.name in _REPEATING
         or any(getattr(var.aval, "dtype", None) in (np.complex64, np.complex128) for var in equation.outvars)
-        for equation in nested(model.jaxpr.jaxpr.eqns)
+        for equation in nested(model.jaxpr)
     )

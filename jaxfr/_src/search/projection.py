@@ -9,11 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxfr._src.engine.host import COMMON_BLOCK
-from jaxfr._src.engine.objective import Objective
-from jaxfr._src.engine.pointwise import Errors
-from jaxfr._src.engine.tally import Tally
-from jaxfr._src.portable.arrays import (
+from jaxfr._src.arrays.portable import (
     Array,
     clip,
     diagonal,
@@ -31,6 +27,10 @@ from jaxfr._src.portable.arrays import (
     take,
     vecmat,
 )
+from jaxfr._src.evaluation.evaluator import COMMON_BLOCK
+from jaxfr._src.evaluation.objective import Objective
+from jaxfr._src.evaluation.pointwise import Errors
+from jaxfr._src.evaluation.tally import Tally
 from jaxfr._src.problem.box import Box
 from jaxfr._src.search.minima import Points
 

@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxfr._src.arrays.portable import Array, concatenate, namespace, possibly, put, select, take, while_loop
 from jaxfr._src.descent.choice import descent_for
 from jaxfr._src.descent.lanes import Lanes
-from jaxfr._src.engine.objective import Objective
-from jaxfr._src.engine.tally import Tally
-from jaxfr._src.portable.arrays import Array, concatenate, namespace, possibly, put, select, take, while_loop
+from jaxfr._src.evaluation.objective import Objective
+from jaxfr._src.evaluation.tally import Tally
 from jaxfr._src.search.evidence import Evidence, weigh
 from jaxfr._src.search.minima import Points, merge, rounding, same_depth
+from jaxfr._src.search.rules import rules_of
 from jaxfr._src.solver import State, Status
 
 # A descent ends when its steps gain this share of its gap to the best. The leader's gap is zero.
@@ -24,7 +25,6 @@ HOPELESS = 1e-2  # of its gap to the value that it has to beat
 MOST_TICKS, TICKS_PER_COORDINATE = 1000, 20  # after which a descent that trails is given up
 CYCLING = 5  # times sooner under constraints, where a long descent is more often cycling than crawling
 LEADERS_SHARE = 10  # the leader gets this many times as long
-LEVEL = 1e-4  # of a fit's sum of squares: a lane that trails the leader by less need not be polished too
 UNCONFIRMED = 4  # starts, ended or in their lanes, after which a best that none has met again is polished
 NUDGE = 0.1  # a retest starts this share of the way to the equal minimum,
 RETURN = 0.03  # and shows its own to be isolated if it ends within this share
@@ -136,8 +136,6 @@ class Rounds:
         most = self._most_ticks
         may_arrive = search.job != POLISH
 
-        fit = objective.model.parts.squares is not None and not objective.constrained
-
         def enough(threshold: Any, tally: Tally, values: Array) -> Array:
             gap = values - tally.fun
             trailing = xp.where(values > minima.value[-1], ROUGH * gap, FINE * gap)
@@ -146,10 +144,8 @@ class Rounds:
 
         def tick(carry: Any) -> Any:
             tally, before, count = carry
-            if (
-                xp is np and objective.model.on_host
-            ):  # its calls may be dear, so a lane that is done makes none
-                live, one_by_one = ~before.done, dataclasses.replace(objective, block=1)
+            if objective.evaluator.skips_idle:
+                live, one_by_one = ~before.done, objective.in_blocks_of(1)
                 wanted = functools.partial(enough, np.broadcast_to(threshold, live.shape)[live])
                 tally, lanes = descent.tick(one_by_one, tally, take(before, live), wanted)
                 lanes = jax.tree.map(lambda every, new: put(every, live, new), before, lanes)
@@ -158,11 +154,7 @@ class Rounds:
             done = lanes.done | before.done
             if possibly(trailing := may_arrive & (lanes.value > minima.value[0])):
                 done |= trailing & objective.box.same_place(lanes.x, minima.x[0])
-            if fit:  # one that is all but level with the leader, and beside it, has arrived too
-                level = (lanes.value > tally.fun) & (lanes.value - tally.fun < LEVEL * tally.fun)
-                done |= may_arrive & level & objective.box.same_place(lanes.x, tally.x)
-                # It still moves while it waits. If it takes the lead, it must finish the work.
-                done &= lanes.done | (lanes.value > tally.fun) | (lanes.value >= before.value)
+            done = rules_of(objective).ended(objective, tally, before, lanes, done, may_arrive)
             if possibly(long := lanes.ticks >= most):
                 done |= long & ((lanes.value > tally.fun) | (lanes.ticks >= LEADERS_SHARE * most))
             return tally, lanes._replace(done=done), count + 1
@@ -235,8 +227,7 @@ class Rounds:
         valleys = search.valleys + (valley < np.inf).astype(np.int32)
         valley = xp.where(valley < np.inf, valley, search.valley)
         in_valley = same_depth(lanes.value, valley[None], tally.fun, search.evidence.zero)[:, 0]
-        # A fit's scans find aliases, which fresh starts seldom do.
-        wanted = search.job <= (FRESH if self.objective.model.parts.squares is None else BRED)
+        wanted = search.job <= (BRED if rules_of(self.objective).retests_bred else FRESH)
         retest = doubtful & wanted & ~in_valley & (valleys < MOST_VALLEYS)
         return search._replace(
             lanes=lanes._replace(x=select(retest, lanes.x + NUDGE * box.apart(twin, lanes.x), lanes.x)),

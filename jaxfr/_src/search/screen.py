@@ -5,14 +5,15 @@ model's values there.
 """
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxfr._src.arrays.portable import Array, when
 from jaxfr._src.descent.choice import takes_marquardt
-from jaxfr._src.engine.objective import Objective
-from jaxfr._src.engine.tally import Tally
-from jaxfr._src.portable.arrays import Array, when
+from jaxfr._src.evaluation.objective import Objective
+from jaxfr._src.evaluation.tally import Tally
 from jaxfr._src.search import design
 from jaxfr._src.search.linearity import linear_parameters
 from jaxfr._src.search.projection import projected_along, separably_projected, structure_at, structure_evals
@@ -25,8 +26,6 @@ def evals(objective: Objective, starts: int, size: int) -> int:
     """The most that `best_of` can take."""
     if not projects(objective):
         return starts * size
-    if objective.serial:
-        return starts * _projected_size(objective, size) * 2
     each = _projected_size(objective, size) * objective.evals_per_gradient
     return structure_evals(objective) + starts * max(size, each * (1 + objective.model.reweighted))
 
@@ -36,14 +35,10 @@ def best_of(
 ) -> tuple[Tally, Array]:
     """The lowest point of a design of `size` for each row of `shifts`.
 
-    A fit's linear parameters are solved for at each point, so a smaller design will do. A kernel knows them
-    from the model's code. Elsewhere each screen looks for them anew, at other points, so a parameter that
-    only seemed to be linear costs one round.
+    A fit's linear parameters are solved for at each point, so a smaller design will do. Each screen
+    looks for them anew, at other points, so a parameter that only seemed to be linear costs one round.
     """
-    if (
-        objective.box.periodic is not None
-    ):  # no point here wraps, and a member's own mask would end the sharing
-        objective = dataclasses.replace(objective, box=objective.box._replace(periodic=None).closed())
+    objective = _unwrapped(objective)
     box = objective.box
 
     def by_value(given: Any) -> tuple[Tally, Array]:
@@ -62,19 +57,23 @@ def best_of(
 
     if not projects(objective):
         return by_value((tally,))
-    if objective.serial:
-        return _by_known_projection(objective, tally, shifts, _projected_size(objective, size), reach)
     anywhere = design.place(box, shifts, reach)
     tally, (_, linear, separable, *_) = structure_at(objective, tally, anywhere[0])
     return when(separable, by_projection, when(~separable, by_value, (tally, anywhere)))
 
 
-def _by_known_projection(
-    objective: Objective, tally: Tally, shifts: Array, size: int, reach: Array | float
-) -> tuple[Tally, Array]:
+def _evals_from_code(objective: Objective, starts: int, size: int) -> int:
+    return starts * (2 * _projected_size(objective, size) if projects(objective) else size)
+
+
+def _best_from_code(objective: Objective, tally: Tally, shifts: Array, size: int) -> tuple[Tally, Array]:
+    """`best_of`, with the linear parameters that the compiler reads in the model's code."""
+    if not projects(objective):
+        return best_of(objective, tally, shifts, size)
+    objective, size = _unwrapped(objective), _projected_size(objective, size)
     at = linear_parameters(objective)
     u = design.led_by(~np.isin(np.arange(objective.n), at), design.lattices(shifts, size))
-    points = design.place(objective.box, u, reach).reshape(-1, objective.n)
+    points = design.place(objective.box, u).reshape(-1, objective.n)
     is_robust = objective.model.parts.squares.f_scale is not None  # the plain sum would heed the outliers
     if len(at) or not is_robust:
         tally, (points, values) = projected_along(objective, tally, points, at)
@@ -82,6 +81,21 @@ def _by_known_projection(
         points = winners(points, values, len(points) // JUDGED_ONE_IN)[0] if len(at) else points
         tally, values = objective.values(tally, points)
     return tally, winners(points, values, len(shifts))[0]
+
+
+class Screen(NamedTuple):
+    evals: Callable[[Objective, int, int], int]
+    best_of: Callable[[Objective, Tally, Array, int], tuple[Tally, Array]]
+
+
+PROBING, FROM_CODE = Screen(evals, best_of), Screen(_evals_from_code, _best_from_code)
+
+
+def _unwrapped(objective: Objective) -> Objective:
+    """No point of a design wraps, and a member's own mask would end the sharing."""
+    if objective.box.periodic is None:
+        return objective
+    return dataclasses.replace(objective, box=objective.box._replace(periodic=None).closed())
 
 
 def winners(points: Array, values: Array, designs: int) -> tuple[Array, Array]:

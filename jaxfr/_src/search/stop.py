@@ -9,15 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfr._src.engine.objective import Objective
-from jaxfr._src.portable.arrays import Array, finite_or
+from jaxfr._src.arrays.portable import Array
+from jaxfr._src.evaluation.objective import Objective
 from jaxfr._src.problem.box import Box
 from jaxfr._src.search.rounds import Search
+from jaxfr._src.search.rules import rules_of
 
 MOST_HITS = 48  # with which a basin a sixteenth the size of the best is still found, 19 times in 20
 VAIN_STARTS = 256  # so is a basin that fills a hundredth of the box, with these
-VAIN_PER_HIT = 3  # ask for one more hit: a best that draws under a quarter of the starts is one of a crowd
-STANDS_OUT = 2.02  # a little over two, or rounding would decide for a sum whose worst minimum adds two gaps
 HIDDEN = 2  # doubts: for the basins that constraints cut out of others, or that a flat valley drains
 
 
@@ -35,8 +34,7 @@ def certainty(
 ) -> Array:
     xp, hits, corner = objective.xp, search.evidence.hits, in_corner(objective.box, search.minima.x[0])
     vain = xp.maximum(search.evidence.tries - hits, 0)
-    crowd = vain // VAIN_PER_HIT if objective.model.parts.squares is None else 0  # a fit's values show it
-    wanted = standard.hits * (1 + doubts(objective, search)) + crowd
+    wanted = standard.hits * (1 + doubts(objective, search)) + rules_of(objective).crowd(vain)
     wanted = xp.where(corner, MOST_HITS, xp.minimum(wanted, standard.most_hits))
     wanted = xp.maximum(wanted, len(search.job) // 2)  # the quickest of many lanes are no fair sample
     hits, vain, wanted = (count.astype(objective.dtype) for count in (hits, vain, wanted))
@@ -45,16 +43,9 @@ def certainty(
 
 
 def doubts(objective: Objective, search: Search) -> Array:
-    """One for each rival among the listed minima. None depends on the zero of fun."""
-    xp, evidence, others = objective.xp, search.evidence, search.minima.value[1:]
-    equal, gaps = evidence.ties(others, 0.0), others - evidence.record
-    if objective.model.parts.squares is None:
-        # A best that stands out is further from the others than they are from one another.
-        rivals = equal | (STANDS_OUT * gaps < xp.append(finite_or(gaps, 0), gaps.dtype.type(0)).max())
-    else:
-        # A sum of squares has a true zero, so a fit twice as bad is no rival. An equal one is the same curve
-        # with its parts swapped; unless both are exact, as the roots of a system are.
-        rivals = xp.where(equal, evidence.is_exact, gaps < evidence.record)
+    """One for each rival among the listed minima."""
+    evidence, others = search.evidence, search.minima.value[1:]
+    rivals = rules_of(objective).rivals(evidence, evidence.ties(others, 0.0), others - evidence.record)
     hidden = evidence.ties(search.valley, 0.0) | objective.constrained
     return rivals.sum(dtype=np.int32) + HIDDEN * hidden.astype(np.int32)
 

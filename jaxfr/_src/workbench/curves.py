@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
-from jaxfr._src.io.result import Result
+from jaxfr._src.results.result import Result
 
 Rows = Iterable[Mapping[str, Any]]
 MOST_STEPS = 400  # in a curve: about one for each pixel across

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib import colors, layout_engine, transforms
 from matplotlib.axes import Axes
 
-from jaxfr._src.io.result import Result
+from jaxfr._src.results.result import Result
 from jaxfr._src.trees import PyTree
 from jaxfr._src.workbench.curves import axes_or_new
 from jaxfr._src.workbench.series import Series, series_of

@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.interpolate import PchipInterpolator
 
-from jaxfr._src.io.naming import parameters
-from jaxfr._src.io.result import Result
 from jaxfr._src.problem.layout import flat_numbers
+from jaxfr._src.results.naming import parameters
+from jaxfr._src.results.result import Result
 
 COLUMNS, PANEL = 4, (2.8, 2.4)  # the most panels in a row, and the inches of each
 SMOOTH = 200  # points on a curve

@@ -12,9 +12,9 @@ from jaxfr._src.fitting.functions import call_model, declared
 from jaxfr._src.fitting.gaps import array_or_none, is_list_of_numbers
 from jaxfr._src.fitting.labels import deviation_of, numbers_of, with_unit
 from jaxfr._src.fitting.propagation import propagate
-from jaxfr._src.io.result import Result
 from jaxfr._src.problem.data import broadcasts, with_nan
 from jaxfr._src.problem.units import in_unit, unit_of
+from jaxfr._src.results.result import Result
 from jaxfr._src.trees import PyTree
 
 SMOOTH = 400  # points on a curve, beside the data's own

@@ -14,16 +14,16 @@ import numpy as np
 
 from jaxfr._src.calling.fingerprint import digest, fingerprint
 from jaxfr._src.calling.tracing import trace, values_inside
-from jaxfr._src.io.result import Result
-from jaxfr._src.io.storage import FilePath, check_writable, replacing
 from jaxfr._src.mapping.answers import Answers
 from jaxfr._src.mapping.batch import Batch
-from jaxfr._src.mapping.plan import default_block_size, local_devices
 from jaxfr._src.mapping.program import Program, outside_any_mesh
+from jaxfr._src.mapping.sizes import default_block_size, local_devices
 from jaxfr._src.mapping.threads import run_blocks
 from jaxfr._src.minimize import minimize
 from jaxfr._src.paper.problems import Problem
 from jaxfr._src.problem.box import make_box
+from jaxfr._src.results.result import Result
+from jaxfr._src.results.storage import FilePath, check_writable, replacing
 from jaxfr._src.settings import is_rate, whole_number
 from jaxfr._src.solver import Solver, Status
 from jaxfr._src.trees import combine, is_data, is_numeric, partition

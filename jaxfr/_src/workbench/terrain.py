@@ -9,13 +9,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import BoundaryNorm
 
-from jaxfr._src.engine.keys import typed_key
-from jaxfr._src.engine.objective import Objective
-from jaxfr._src.io.result import Result
+from jaxfr._src.evaluation.keys import typed_key
+from jaxfr._src.evaluation.objective import Objective
 from jaxfr._src.paper.line_search import GeneticLineSearch
 from jaxfr._src.paper.ray import across
 from jaxfr._src.problem.layout import as_rows
 from jaxfr._src.problem.parts import Limits
+from jaxfr._src.results.result import Result
 from jaxfr._src.trees import PyTree
 from jaxfr._src.workbench.curves import axes_or_new
 

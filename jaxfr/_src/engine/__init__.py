@@ -1,1 +1,0 @@
-"""Evaluating the user's function, from NumPy or inside one compiled program."""

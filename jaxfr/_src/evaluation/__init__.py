@@ -1,0 +1,1 @@
+"""The user's function as solvers see it: flat, boxed and counted, with its derivatives."""
