@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 import jaxfr
-from jaxfr._src.mapping import plan
+from jaxfr._src.mapping import sizes
 from tests.helpers import assert_same, bowl
 
 SEEDS = np.linspace(0.1, 0.9, 4001)
@@ -26,7 +26,7 @@ def chaos(seed, steps=20_000):
 
 
 def to_be_killed(path, cores):
-    plan.usable_cores = lambda: int(cores)
+    sizes.usable_cores = lambda: int(cores)
     np.save(f"{path}.npy", jaxfr.map(chaos, SEEDS, checkpoint=path))
 
 
@@ -79,7 +79,7 @@ def one_of_two_processes(port, rank, path):
     address = f"127.0.0.1:{port}"
     jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
     mesh, seen, broken = jax.make_mesh((2,), ("p",)), [], {70}
-    plan.usable_cores = lambda: 1 + int(rank)
+    sizes.usable_cores = lambda: 1 + int(rank)
 
     def negate(x):
         if broken & set(x.tolist()):

@@ -195,6 +195,18 @@ def test_a_model_that_writes_to_its_data_spoils_nothing(xp):
     assert np.all(t == T) and np.all(more["one"] == 1)
 
 
+@pytest.mark.parametrize(
+    ("bug", "words"), [(lambda x: {}["absent"], "absent"), (lambda x: x + T, "broadcast")]
+)
+def test_a_bug_beyond_a_change_in_place_is_named(bug, words):
+    def fun(x):
+        x[0] = 0
+        return bug(x)
+
+    with pytest.raises((KeyError, TypeError), match=words):
+        descend(fun)
+
+
 @pytest.mark.parametrize("bug", [lambda t: undefined, lambda t: t + np.ones(3)])  # noqa: F821
 def test_a_bug_shows_after_a_few_calls(bug):
     calls = []

@@ -49,9 +49,9 @@ CLEAN = np.asarray(AT[0] * np.exp(-T / AT[1]) - Y)
 def residuals(monkeypatch):
     """A fit's residuals at AT, its number of points and its cause, as the search would be given them."""
 
-    def evaluate(checks, epilogue, fun, lower, upper, *, args=(), **options):
+    def evaluate(checks, epilogue, fun, lower, upper, given, *_):
         layout, _ = make_box(lower, upper, None)
-        closed, numbers, parts, *_ = trace(fun, layout, args, True, False)
+        closed, numbers, parts, *_ = trace(fun, layout, given.args, True, False)
         _, *leaves = jax.jit(jaxpr_as_fun(closed))(AT.astype(layout.dtype), *numbers)
         squares = jax.tree.unflatten(jax.tree.structure(parts), leaves).squares
         return jaxfr.Result(*[None] * 13, residuals=squares.residuals, dof=squares.points, cause=checks.cause)

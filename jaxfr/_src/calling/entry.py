@@ -144,18 +144,22 @@ def _settle_as_given(user: UserFunction, layout: Layout, box: Box | None, plain:
     try:
         way = probe(user, jac, as_scipy_would(layout, x), runs)
     except NoForm as errors:
-        # Only now may it have got as far as its bug. If the trace did, that error is the one in JAX's terms.
-        is_jaxs = isinstance(failure, jax.errors.JAXTypeError | jax.errors.JAXIndexError | AttributeError)
-        # So is a TypeError, such as JAX's for a change in place, unless Python too finds a type at fault.
-        is_jaxs |= isinstance(failure, TypeError) and not isinstance(
-            errors.args[0], TypeError | AttributeError
-        )
-        if failure is None or is_jaxs:
-            failure = errors.args[0]
+        failure = _likelier_bug(failure, errors.args[0])
     else:
         gaps = [*filter(has_gaps, objects_among(user.args))] if way.is_nan else []
         return _with_warnings(way, GAPS.format(user.name, type(gaps[0]).__name__) if gaps else "")
     raise _refusal(user, failure)
+
+
+def _likelier_bug(of_trace: Exception | None, of_python: Exception) -> Exception:
+    """A trace may have stopped short of the bug, as at a change in place. If not, its error comes first."""
+    is_jaxs = isinstance(of_trace, jax.errors.JAXTypeError | jax.errors.JAXIndexError | AttributeError)
+    may_be_the_same = isinstance(of_python, TypeError | ValueError | AttributeError)
+    if of_trace is None or is_jaxs or (isinstance(of_trace, TypeError) and not may_be_the_same):
+        return of_python
+    if repr(of_python) != repr(of_trace):
+        of_trace.add_note(f"jaxfr: given NumPy's arrays instead, it raised {of_python!r}.")
+    return of_trace
 
 
 def _refusal(user: UserFunction, error: Exception) -> Exception:

@@ -85,7 +85,7 @@ def _batch(plan: Plan, batch: Batch) -> Solved:
         return plan.engine.solve(batch)
     solved = OnEveryCore(kernel, KERNEL_BLOCK).solve(batch)
     solved, spent = solved._replace(spent=None), solved.spent
-    if plan.hands_on and len(places := np.flatnonzero(solved.result.status == OPEN)):
+    if spent and len(places := np.flatnonzero(solved.result.status == OPEN)):
         found = plan.engine_for_open(len(places)).solve(
             batch.in_numpy().rows(places).after(take(spent, places))
         )

@@ -38,7 +38,7 @@ class Host:
             return members.from_rows(np.asarray(leaf)[current().ids] if batched else np.asarray(leaf)[None])
 
         def group() -> Solved:
-            inputs = jax.tree.map(lifted, *(each._replace(data=None) for each in batch[:2]))
+            inputs = jax.tree.map(lifted, *(each._replace(data=([], [])) for each in batch[:2]))
             inputs = inputs._replace(data=whole.example)
             return Solved.of(loop, inputs, Call(loop, inputs).solve())
 

@@ -185,7 +185,7 @@ def _has_own_filters(model: Model, batched: tuple[bool, ...], data: Data) -> boo
             _each(lambda _, own: 0 if own else None, data, batched),
             np.ones((2, model.layout.size), model.layout.dtype),
         )
-        return jax.vmap(model, (0, axes, None))(x, two, jax.random.key(0))
+        return jax.vmap(model, (0, axes, None))(jax.numpy.asarray(x), two, jax.random.key(0))
 
     found = convolutions(model.jaxpr) and convolutions(jax.make_jaxpr(two_points)(data))
     return any(each.params["feature_group_count"] > 1 for each in found)

@@ -241,8 +241,8 @@ def _search(
     device: Any = None,
 ) -> Result:
     then = functools.partial(without_twins, Prober.of(lower, upper, given), given.get("max_evals"), curves)
-    checked = Options.checked(**OPTIONS | given | {"has_aux": True})
-    return minimize_with(checks, errors, fun, lower, upper, checked, device, then)
+    given = OPTIONS | given | {"has_aux": True}
+    return minimize_with(checks, errors, fun, lower, upper, Options.checked(**given), device, then)
 
 
 def _declared(prior: Prior) -> Prior:
