@@ -119,6 +119,19 @@ def test_another_run_is_refused_and_the_file_kept(path):
     assert path.read_bytes() == before
 
 
+def test_a_fit_that_widens_is_known_by_its_float64_data(path):
+    def line_at(times):
+        return lambda y: (
+            jaxfr.curve_fit(lambda t, a: a * (t - 1e9), times, y, 0, 9, solver=jaxfr.Multistart()).x
+        )
+
+    times = 1e9 + np.arange(2.0)  # a second later is the same in float32
+    with jax.enable_x64(False):
+        jaxfr.map(line_at(times), ROWS, checkpoint=path)
+        with pytest.raises(ValueError, match="different function"):
+            jaxfr.map(line_at(times + 1), ROWS, checkpoint=path)
+
+
 def test_a_host_function_is_known_by_its_values(path):
     def on_host(function):
         return lambda row: jax.pure_callback(function, row, row, vmap_method="expand_dims")

@@ -1,4 +1,4 @@
-"""One form for every kind of key that a user may pass, and random numbers that both engines draw alike."""
+"""One form for every kind of key that a user may pass, and random numbers that all engines draw alike."""
 
 from typing import Any
 

@@ -118,7 +118,8 @@ class Program(Blockwise):
         self._shared = jax.device_put(jax.tree.leaves(shared), self._whole)
 
     def digest(self) -> str:
-        return self._code.digest(self._closed_over, self._shared)
+        with jax.enable_x64(self._x64):
+            return self._code.digest(self._closed_over, self._shared)
 
     def compile(self) -> None:
         """Find the compiled program or make it."""
