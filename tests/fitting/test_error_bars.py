@@ -290,3 +290,15 @@ def test_the_plot_crosses_the_threshold_at_the_ends_of_the_interval():
 def test_a_bad_call_names_its_cause(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+@pytest.mark.parametrize("twins", [False, True])
+def test_hundreds_of_parameters_have_the_linear_covariance_unless_two_are_alike(twins):
+    design = np.random.default_rng(0).normal(size=(400, 300)) * np.geomspace(1, 100, 300)
+    expected = np.linalg.inv(design.T @ design)
+    design[:, 1] = design[:, 0] if twins else design[:, 1]
+    fit = jaxfr.least_squares(
+        lambda x: design @ x - 1, -9, 9, x0=np.zeros(300), solver=jaxfr.Local(50), absolute_sigma=True
+    )
+    assert np.flatnonzero(np.isinf(fit.stderr)).tolist() == [0, 1] * twins
+    assert twins or np.allclose(fit.cov, expected, rtol=1e-8, atol=1e-14)
