@@ -86,6 +86,8 @@ def units_of_error(name, true, *arrays, floor=0.0):
 @pytest.mark.parametrize("dtype", FLOATS)
 @pytest.mark.parametrize("name", CASES)
 def test_a_function_is_good_to_a_few_units(name, dtype):
+    if not hasattr(lax, name):
+        pytest.skip("this JAX has no such primitive")
     (true, most, draws), rng = CASES[name], np.random.default_rng(0)
     x = np.concatenate([draw(rng, np.finfo(dtype)) for draw in draws]).astype(dtype)
     errors = units_of_error(name, true, x)

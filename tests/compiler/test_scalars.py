@@ -34,13 +34,15 @@ SPECIAL = {
     "abs": lambda x, y: jnp.abs(x),
 }
 NEWER = {"polynomial", "fma", "fmuladd", "one_minus_square", "log2"}  # than the oldest JAX
+# JAX 0.10 is no reference for these: its exp2(1000) is 300 roundings off, and its digamma(0) is NaN.
+MENDED_SINCE = {"exp2", "digamma"} if jax.__version__.startswith("0.10.") else set()
 
 
 def every_rule(names):
     def apply(name, x, y):
         return SPECIAL[name](x, y) if name in SPECIAL else getattr(lax, name)(*(x, y)[: 1 + (name in BINARY)])
 
-    names = [name for name in names if name not in NEWER or hasattr(lax, name)]
+    names = [name for name in names if name not in MENDED_SINCE and (name not in NEWER or hasattr(lax, name))]
     return lambda x, y: {name: apply(name, x, y) for name in names}
 
 
