@@ -36,6 +36,25 @@ def run(jaxpr: Any, consts: Sequence[Any], *inputs: Any) -> list[Any]:
     return jaxpr_as_fun(ClosedJaxpr(opened(jaxpr)[0], list(consts)))(*inputs)
 
 
+def run_with(rule: Callable[..., Any], jaxpr: Any, *inputs: Any) -> list[Any]:
+    """The outputs of a jaxpr, if `rule(equation, apply, operands)` gives those of each equation."""
+    jaxpr, consts = opened(jaxpr)
+    values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*consts, *inputs), strict=True))
+
+    def read(atoms: Any) -> list[Any]:
+        return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
+
+    for equation in jaxpr.eqns:
+        primitive, operands = equation.primitive, read(equation.invars)
+        if primitive.name == "jit":
+            found = run_with(rule, equation.params["jaxpr"], *operands)
+        else:
+            apply = functools.partial(primitive.bind, **primitive.get_bind_params(equation.params))
+            found = rule(equation, apply, operands)
+        values.update(zip(equation.outvars, found if primitive.multiple_results else [found], strict=True))
+    return read(jaxpr.outvars)
+
+
 def abstract(value: Any) -> jax.ShapeDtypeStruct:
     """What stands for an array, or for a variable of a jaxpr, when only a trace is wanted."""
     kind = value.aval if hasattr(value, "aval") else jax.typeof(value)

@@ -1,5 +1,7 @@
 """Outside jit, vmap, grad and map run the search on the host."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,7 @@ import pytest
 import jaxfr
 from jaxfr._src.arrays import cohort, members
 from jaxfr._src.arrays import portable as arrays
+from jaxfr._src.engines import host_batch
 from tests.helpers import MULTISTART, Watched, assert_same, bowl, ripples
 
 T = np.linspace(0, 3, 30)
@@ -164,3 +167,27 @@ def test_keys_and_large_data_can_be_args():
     )
     found = jax.vmap(jax.vmap(solve, (0, None)), (None, 0))(keys, matrices)
     np.testing.assert_allclose(found, np.arange(2)[:, None] + jax.vmap(jax.random.uniform)(keys), atol=1e-7)
+
+
+def test_members_with_their_own_filters_are_not_convolved_as_one_group(monkeypatch):
+    """XLA's time for a grouped convolution grows as the square of the batch."""
+
+    def blurred(t, rate, width):
+        return jnp.convolve(jnp.exp(-rate * t), jnp.exp(-t[:8] / width))[: len(t)]
+
+    programs, jitted = [], host_batch._jitted
+
+    class Recording:
+        def __init__(self, *given):
+            self.function = jitted(*given)
+
+        def lower(self, *inputs):
+            programs.append(self.function.lower(*inputs))
+            return programs[-1]
+
+    monkeypatch.setattr(host_batch, "_jitted", Recording)
+    curves = np.stack([blurred(T, rate, 0.15) for rate in RATES[:3]])
+    fits = jax.vmap(lambda y: jaxfr.curve_fit(blurred, T, y, [0, 0.01], [5, 0.3], solver=MULTISTART))(curves)
+    np.testing.assert_allclose(fits.x[:, 0], RATES[:3], rtol=1e-6)
+    groups = re.findall(r"feature_group_count = (\d+)", "".join(each.as_text() for each in programs))
+    assert groups and max(map(int, groups)) <= 2

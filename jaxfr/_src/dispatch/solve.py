@@ -19,7 +19,8 @@ from jaxfr._src.engines.memory import MEMORY_ADVICE, check_batch
 from jaxfr._src.engines.program import program_for
 from jaxfr._src.evaluation.device import device_of
 from jaxfr._src.results.result import Result
-from jaxfr._src.run.finish import Solved, in_jax, with_derivatives
+from jaxfr._src.run.derivatives import with_derivatives
+from jaxfr._src.run.finish import Solved, in_jax
 from jaxfr._src.run.loop import MOST_EVALS, Inputs, Loop
 from jaxfr._src.run.slices import Watch, run_in_slices
 from jaxfr._src.search.opening import OPEN

@@ -18,7 +18,8 @@ from jaxfr._src.engines.xla import may_be_split
 from jaxfr._src.evaluation.model import CACHED_FUNCTIONS
 from jaxfr._src.problem.causes import Cause
 from jaxfr._src.results.result import Result
-from jaxfr._src.run.finish import Solved, with_derivatives
+from jaxfr._src.run.derivatives import with_derivatives
+from jaxfr._src.run.finish import Solved
 from jaxfr._src.run.loop import Call, Inputs
 from jaxfr._src.search.opening import OPEN
 from jaxfr._src.trees import merged

@@ -16,6 +16,7 @@ from jaxfr._src.calling.failures import HostFunction
 from jaxfr._src.calling.reuse import Computations
 from jaxfr._src.calling.traced import callbacks_in, off_any_mesh
 from jaxfr._src.calling.tracing import Trace, trace
+from jaxfr._src.evaluation import guards
 from jaxfr._src.evaluation.differences import CHECKS, PASSES
 from jaxfr._src.evaluation.jacobians import forwards, in_reverse
 from jaxfr._src.problem.layout import Layout
@@ -44,6 +45,8 @@ class Model:
     skips: bool = False  # whether a point of NaN runs nothing of the user's
     passes: int = 1  # the most that a stencil may take to find its steps
     opaque: bool = False  # whether a callback of the user's own leaves it with no derivative
+    is_guarded: bool = False
+    is_smooth: bool = False  # whether a solution is known to have no kink, and finite slopes and errors
 
     @property
     def parts(self) -> Parts:
@@ -96,10 +99,23 @@ class Model:
         """The most for the Jacobian behind error bars."""
         return self.evals_per_gradient + 2 * self.layout.size * CHECKS * (self.passes > 1)
 
+    @functools.cached_property
+    def guarded(self) -> "Model":
+        """The same values, with slopes that no infinity spoils; or itself, if it needs no guard."""
+        needs = not (self.is_guarded or self.is_smooth) and guards.may_spoil(self.jaxpr)
+        return dataclasses.replace(self, is_guarded=True) if needs else self
+
+    @functools.cached_property
+    def smooth(self) -> "Model":
+        return dataclasses.replace(self, is_smooth=True)
+
     def with_parts(self, x: jax.Array, data: Data, key: jax.Array | None) -> tuple[jax.Array, Any]:
         closed_over, numbers = data
-        keys = [key] if self.stochastic else []
-        value, *rest = jaxprs.run(self.jaxpr, self.jaxpr.consts, *closed_over, x, *numbers, *keys)
+        inputs = *closed_over, x, *numbers, *([key] if self.stochastic else [])
+        if self.is_guarded:
+            value, *rest = jaxprs.run_with(guards.guarded(with_nan=self.is_fit), self.jaxpr, *inputs)
+        else:
+            value, *rest = jaxprs.run(self.jaxpr, self.jaxpr.consts, *inputs)
         return jnp.asarray(value), _as_parts(
             jax.tree.unflatten(jax.tree.structure(self.second), map(jnp.asarray, rest))
         )

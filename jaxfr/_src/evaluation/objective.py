@@ -147,13 +147,18 @@ class Objective:
 
     def values_and_grads(self, tally: Tally, points: Array) -> tuple[Tally, Array, Array]:
         """The values and gradients at (m, n) points. An infeasible one gets its worst violation's."""
-        return self.with_gradients(tally, self._inside(points))
+        return self.with_gradients(tally, self._inside(points), mends=False)
 
     # The methods below are for jaxfr's own solvers, whose points are already inside the box.
 
-    def with_gradients(self, tally: Tally, points: Array) -> tuple[Tally, Array, Array]:
+    def with_gradients(self, tally: Tally, points: Array, mends: bool = True) -> tuple[Tally, Array, Array]:
+        def again() -> Array:
+            return self._evaluate(pointwise.guarded(pointwise.gradient), tally, points)[2]
+
         if not self.constrained:
-            return self._cleaned(points, *self._evaluate(pointwise.gradient, tally, points))
+            tally, values, grads = self._evaluate(pointwise.gradient, tally, points)
+            grads = self.mended(grads, values[:, None], again) if mends else grads
+            return self._cleaned(points, tally, values, grads)
         tally, scores, (_, jacobian, limits) = self.linearised(tally, points)
         xp, worst = self.xp, (np.arange(len(points)), excess(limits).argmax(-1))
         rising = jacobian[:, 1:][worst]
@@ -194,13 +199,24 @@ class Objective:
 
     def linearised(self, tally: Tally, points: Array) -> tuple[Tally, Array, pointwise.Linear]:
         """The scores, and the value and constraints to first order, if it is `constrained`."""
-        tally, scores, found = self._evaluate(
-            pointwise.linear, tally, points, min(self.n, 1 + self.model.rows)
-        )
+        passes = min(self.n, 1 + self.model.rows)
+
+        def again() -> Array:
+            return self._evaluate(pointwise.guarded(pointwise.linear), tally, points, passes)[2].jacobian
+
+        tally, scores, found = self._evaluate(pointwise.linear, tally, points, passes)
         if possibly(~self.xp.isfinite(found.jacobian)):
-            tally = self._cleaned(points, tally, found.outputs.sum(1), found.jacobian.sum(1))[0]
-            found = found._replace(jacobian=finite_slopes(found.jacobian))
+            jacobian = self.mended(found.jacobian, found.outputs[..., None], again)
+            tally = self._cleaned(points, tally, found.outputs.sum(1), jacobian.sum(1))[0]
+            found = found._replace(jacobian=finite_slopes(jacobian))
         return tally, scores, found
+
+    def mended(self, slopes: Array, values: Array, guarded: Callable[[], Array]) -> Array:
+        """The slopes, with the `guarded` model's in the place of each NaN whose value is a number."""
+        xp = self.xp
+        if not possibly(spoilt := xp.isnan(slopes) & xp.isfinite(values)) or self.model.guarded is self.model:
+            return slopes
+        return when(spoilt.any(), lambda slopes: xp.where(spoilt, guarded(), slopes), slopes)
 
     def at(self, at_point: AtPoint, x: Array, copies: int = 1) -> Any:
         """`at_point` at one point, for which it is compiled with so many `copies`. The caller counts them."""

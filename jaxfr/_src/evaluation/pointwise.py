@@ -57,6 +57,11 @@ def traced_once(at_point: Callable[..., T], model: Model) -> Callable[..., T]:
     return lambda box, *rest: jitted(box_for(at_point, model, box), *rest)
 
 
+@functools.cache
+def guarded(at_point: Callable[..., T]) -> Callable[..., T]:
+    return lambda model, *rest: at_point(model.guarded, *rest)
+
+
 def box_for(at_point: Callable[..., Any], model: Model, box: Box) -> Box | None:
     """None unless it matters, so that one compiled form serves every box."""
     return box._replace(units=None) if model.needs_box or at_point is mended_errors else None

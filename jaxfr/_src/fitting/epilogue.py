@@ -116,7 +116,7 @@ def _mended(fit: Fit, end: End) -> Fit:
     With no signal, a height falls towards zero for ever, and what it multiplies would seem to be determined.
     """
     objective, xp, box, errors = end.objective, end.objective.xp, end.objective.box, fit.squares.errors
-    if objective.model.differences or not takes_jacobians(objective):
+    if objective.model.differences or objective.model.is_smooth or not takes_jacobians(objective):
         return fit
     zero = box.clip(0 * end.x)
     left = errors[:, None] - fit.jacobian * (end.x - zero)

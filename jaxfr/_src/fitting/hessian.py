@@ -53,7 +53,7 @@ def quadratic_at(
     mode: Mode | None, model: Model, box: Box, data: Data, noise: Any, x: jax.Array
 ) -> Quadratic:
     def outputs(x: jax.Array, data: Data) -> jax.Array:
-        value, parts = model.with_parts(x, data, noise)
+        value, parts = model.guarded.with_parts(x, data, noise)
         return jnp.append(value, parts.limits.values) if parts.constraints else value[None]
 
     if mode is None:

@@ -48,7 +48,7 @@ def fit_at(model: Model, box: Box, data: Data, noise: Any, x: jax.Array) -> Fit:
 @or_by_differences(lambda *arguments: measure(_terms, *arguments)[1:])
 def scores_at(model: Model, box: Box, data: Data, noise: Any, x: jax.Array) -> tuple[Array, Quality | None]:
     """A row for the gradient of each term of a likelihood, and then for each deviation of its prior."""
-    return _jacobian(_terms, model, box, data, noise, x)[1], None
+    return _jacobian(_terms, model.guarded, box, data, noise, x)[1], None
 
 
 def _jacobian(

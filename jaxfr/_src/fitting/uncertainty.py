@@ -138,7 +138,7 @@ def _with_bounds(invert: Callable[[Array], Inverse], stopped: Array, end: End) -
     """The free parameters and their inverse. Those on a bound are held if the curvature gives them none."""
     inverse = invert(free := _movable(end))
     lacks = end.found & free & stopped & (inverse.undetermined | ~inverse.sound)
-    if not possibly(lacks):
+    if end.objective.model.is_smooth or not possibly(lacks):
         return free, inverse
     return free & ~lacks, when(lacks.any(), lambda _: invert(free & ~lacks), inverse)
 

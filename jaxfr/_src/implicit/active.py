@@ -81,11 +81,15 @@ class Lagrangian:
         return self.model.aux
 
     def __call__(self, z: jax.Array, data: Data, key: Any) -> tuple[jax.Array, PyTree]:
-        n, rows = self.model.layout.size, self.active.rows
-        value, parts = self.model.with_parts(z[:n], data, key)
+        n = self.model.layout.size
+        value, gaps, aux = self.terms(z[:n], data, key)
+        return value + jnp.sum(z[n:] * jnp.where(self.active.rows, gaps, 0)), aux
+
+    def terms(self, x: jax.Array, data: Data, key: Any) -> tuple[jax.Array, jax.Array, PyTree]:
+        """f, each constraint's gap to its nearer limit, and aux."""
+        value, parts = self.model.with_parts(x, data, key)
         limits = parts.limits
-        gaps = jnp.where(rows, limits.values - jnp.where(self.active.at_upper, limits.upper, limits.lower), 0)
-        return value + jnp.sum(z[n:] * gaps), parts.aux
+        return value, limits.values - jnp.where(self.active.at_upper, limits.upper, limits.lower), parts.aux
 
     def reversible(self, z: jax.Array, data: Data, key: Any) -> bool:
         return self.model.reversible(z[: self.model.layout.size], data, key)

@@ -60,7 +60,7 @@ def check_derivative(
     result = jax.lax.stop_gradient(map_points(lambda _: None, result))
 
     active = (
-        active_set(box, x, pointwise.linear(model, box, data, None, x).derivatives)
+        active_set(box, x, pointwise.linear(model.guarded, box, data, None, x).derivatives)
         if model.constrained
         else None
     )

@@ -45,7 +45,7 @@ def _dense(matrix: jax.Array, free: jax.Array) -> Inverse:
     curved = curvatures > jnp.finfo(matrix.dtype).eps ** 0.75 * curvatures[-1]
 
     def solve(b: jax.Array) -> jax.Array:
-        along = jnp.where(curved, jnp.dot(weight * b, axes, precision="highest") / curvatures, 0)
+        along = jnp.where(curved, 1 / curvatures, 0) * jnp.dot(weight * b, axes, precision="highest")
         return weight * jnp.dot(axes, along, precision="highest")
 
     return Inverse(solve, lambda: (jnp.sum(curved) == jnp.sum(free)) & jnp.all(jnp.isfinite(matrix)))

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
 from jaxfr._src.evaluation.model import Data, Model
-from jaxfr._src.implicit.kinks import Moves, may_have_kinks, with_kinks
+from jaxfr._src.implicit.kinks import Moves, kinked, may_have_kinks, reach_of_kink, with_kinks
 from jaxfr._src.implicit.system import optimality_system
 from jaxfr._src.problem.box import Box
 from jaxfr._src.trees import structure_of
@@ -53,16 +53,26 @@ def _solution_jvp(model: Model, chunk_size: int | None, primals: Any, tangents: 
         )
         return Moves(-step if held_move is None else held_move - step, system.change.value(held_move, dtheta))
 
-    def both(x: jax.Array, theta: Any) -> tuple[jax.Array, jax.Array]:
-        (value, _), gradient = model.value_and_grad(x, with_theta(theta), noise)
-        return value, gradient
-
-    if active is None and system.change.by_jvp and may_have_kinks(model):
-        dz, dfun = with_kinks(both, box, system.free, (z, theta), (held_move, dtheta), smooth)
+    if system.change.by_jvp and may_have_kinks(model):
+        scale = jnp.where(system.sides.free & found, box.scale, 0)
+        values = kinked(model, active, z, with_theta, noise, scale)
+        dz, dfun = with_kinks(values, box, scale, (z[: len(scale)], theta), (held_move, dtheta), smooth)
     else:
         dz, dfun = smooth(held_move, dtheta)
     daux = system.change.aux(dz, dtheta)
     return solution, jax.tree.map(functools.partial(_zero_unless, found), (dz, dfun, daux))
+
+
+def is_awkward(model: Model, data: Data, box: Box, z: jax.Array, context: Any) -> jax.Array:
+    """Whether the solution has spoilt derivatives, or lies on a kink. If not, `model.smooth` will do."""
+    noise, found, active = context
+    system = optimality_system(model.smooth, box, lambda _: data, [], noise, z, active, found)
+    awkward = ~jnp.isfinite(system.gradient + system.hessian(jnp.ones_like(z))).all()
+    if system.change.by_jvp and may_have_kinks(model):
+        scale = jnp.where(system.sides.free, box.scale, 0)
+        level, _ = kinked(model, active, z, lambda _: data, noise, scale)
+        awkward |= reach_of_kink(level, box, scale, z[: len(scale)], []) > 0
+    return awkward
 
 
 def _zero_unless(condition: jax.Array, tangent: Any) -> Any:

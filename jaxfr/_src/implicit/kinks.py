@@ -1,7 +1,8 @@
 """The derivative of a minimum that lies on a kink, as of `abs`, `max` or a norm at zero.
 
 Gradients all round it show the smooth pieces that meet there. They must stay level with each other, which
-gives the same system as active constraints do, and a mixture of them has no slope.
+gives the same system as active constraints do, and a mixture of them has no slope. An active constraint is
+one more kink, that of its exact penalty.
 """
 
 from collections.abc import Callable
@@ -13,7 +14,8 @@ import numpy as np
 
 from jaxfr._src import jaxprs
 from jaxfr._src.arrays.portable import anywhere, finite_or, matmul, matvec, norm, select, vecmat
-from jaxfr._src.evaluation.model import Model
+from jaxfr._src.evaluation.model import Data, Model
+from jaxfr._src.implicit.active import Active, Lagrangian, unit_rows
 from jaxfr._src.implicit.curvature import invert
 from jaxfr._src.implicit.sensitivity import Theta
 from jaxfr._src.problem.box import Box
@@ -24,21 +26,10 @@ PROBES = 4  # for each coordinate, and for one more: enough to see every kink fr
 DISTINCT_POWER = 0.4  # of eps: a smaller difference between gradients, against the largest, is no kink's
 LEFT_OVER = 0.02  # of the gradients' size: if no mixture of them is smaller, a piece has been missed
 MOST_COORDINATES = 64  # the work grows as their square
-_KINKED = {
-    "abs",
-    "max",
-    "min",
-    "clamp",
-    "select_n",
-    "cond",
-    "sort",
-    "reduce_max",
-    "reduce_min",
-    "sqrt",
-    "pow",
-}
+_KINKED = {"abs", "max", "min", "clamp", "select_n", "cond", "sort", "reduce_max", "reduce_min"}
+_KINKED |= {"sqrt", "pow"}  # as in a norm
 
-Both = Callable[[jax.Array, Theta], tuple[jax.Array, jax.Array]]  # the value and the gradient
+Value = Callable[[jax.Array, Theta], jax.Array]
 
 
 class Moves(NamedTuple):
@@ -47,18 +38,42 @@ class Moves(NamedTuple):
 
 
 def may_have_kinks(model: Model) -> bool:
-    return jaxprs.count(model.jaxpr, _KINKED) > 0
+    return not model.is_smooth and jaxprs.count(model.jaxpr, _KINKED) > 0
+
+
+def kinked(
+    model: Model, active: Active | None, z: jax.Array, data: Callable[[Theta], Data], noise: Any, scale: Any
+) -> tuple[Value, Value]:
+    """A function that is level at x unless that is on a kink, and one with all the kinks that hold x."""
+
+    def value(x: jax.Array, theta: Theta) -> jax.Array:
+        return model(x, data(theta), noise)[0]
+
+    if active is None:
+        return value, value
+    z, n, lagrangian = jax.lax.stop_gradient(z), len(scale), Lagrangian(model, active)
+
+    def terms(x: jax.Array, theta: Theta) -> jax.Array:
+        """The slope of one side may have given the wrong multipliers, so any limit that is met counts."""
+        value, gaps, _ = lagrangian.terms(x, data(theta), noise)
+        return jnp.append(value, jnp.where(active.rows | active.touching, gaps, 0))
+
+    def penalised(x: jax.Array, theta: Theta) -> jax.Array:
+        steepness = unit_rows(scale * jax.jacfwd(terms)(z[:n], jax.lax.stop_gradient(theta)))[1]
+        value, gaps = jnp.split(terms(x, theta), [1])
+        return value[0] + (steepness[0] / steepness[1:] * abs(gaps)).sum()
+
+    return lambda x, theta: lagrangian(z.at[:n].set(x), data(theta), noise)[0], penalised
 
 
 def with_kinks(
-    both: Both, box: Box, free: jax.Array, at: Any, moved: Any, smooth: Callable[..., Moves]
+    values: tuple[Value, Value], box: Box, scale: jax.Array, at: Any, moved: Any, smooth: Callable[..., Moves]
 ) -> Moves:
-    """`smooth(*moved)`, unless x is on a kink. Those are the moves of held coordinates and of the data."""
-    (x, theta), scale = jax.lax.stop_gradient(at), jnp.where(free, box.scale, 0)
+    """`smooth(*moved)`, unless x is on a kink. Those are the moves of held coordinates and of the data.
 
-    def slopes(point: jax.Array, way: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The gradient and its derivative along a way, all in ranges."""
-        return jax.jvp(lambda y: jnp.where(free, scale * both(y, theta)[1], 0), (point,), (scale * way,))
+    `values` are those of `kinked`, and a held coordinate has no `scale`.
+    """
+    (x, theta), (level, sharp) = jax.lax.stop_gradient(at), values
 
     def only(if_true: jax.Array) -> Any:
         """Reverse mode then drops the NaNs of the way that is not taken."""
@@ -68,16 +83,27 @@ def with_kinks(
         held, data = only(reach > 0)
         if len(x) > MOST_COORDINATES:
             return select(reach > 0, jax.tree.map(lambda move: np.nan * move, smooth(held, data)), usual)
-        given = jnp.zeros_like(x) if held is None else held, data
-        return select(reach > 0, _of_pieces(both, slopes, box, scale, reach, (x, theta), given), usual)
+        given = jnp.zeros_like(x) if held is None else held[: len(x)], data
+        dx, dfun = _of_pieces(sharp, box, scale, reach, (x, theta), given)
+        return select(reach > 0, Moves(jnp.pad(dx, (0, len(usual.x) - len(x))), dfun), usual)
 
-    reach = _reach(slopes, box, scale, x)
+    reach = reach_of_kink(level, box, scale, x, theta)
     usual = smooth(*only(reach == 0))
     return jax.lax.cond(anywhere(reach > 0), on_kink, lambda: usual)
 
 
-def _reach(slopes: Callable[..., Any], box: Box, scale: jax.Array, x: jax.Array) -> jax.Array:
+def _slopes(value: Value, scale: jax.Array, theta: Theta) -> Callable[..., tuple[jax.Array, jax.Array]]:
+    """The gradient at a point and its derivative along a way, all in ranges."""
+
+    def gradient(point: jax.Array) -> jax.Array:
+        return jnp.where(scale > 0, scale * jax.grad(value)(point, theta), 0)
+
+    return lambda point, way: jax.jvp(gradient, (point,), (scale * way,))
+
+
+def reach_of_kink(value: Value, box: Box, scale: jax.Array, x: jax.Array, theta: Theta) -> jax.Array:
     """The longest look at which the way downhill has turned abruptly uphill; 0 if there is none."""
+    slopes = _slopes(value, scale, theta)
     lengths = (np.finfo(x.dtype).eps ** np.append(np.inf, REACHES)).astype(x.dtype)
     gradient = slopes(x, jnp.zeros_like(x))[0]
     has_slope = jnp.isfinite(gradient).all()  # a norm has none at zero
@@ -94,10 +120,9 @@ def _reach(slopes: Callable[..., Any], box: Box, scale: jax.Array, x: jax.Array)
     return jnp.where(is_abrupt & (along > 0), lengths, 0).max()
 
 
-def _of_pieces(
-    both: Both, slopes: Callable[..., Any], box: Box, scale: jax.Array, reach: jax.Array, at: Any, moved: Any
-) -> Moves:
+def _of_pieces(value: Value, box: Box, scale: jax.Array, reach: jax.Array, at: Any, moved: Any) -> Moves:
     (x, theta), n, eye = at, len(scale), jnp.eye(len(scale), dtype=scale.dtype)
+    both, slopes = jax.value_and_grad(value), _slopes(value, scale, theta)
     ways = np.random.default_rng(0).normal(size=(PROBES * (n + 1) // 2, n)).astype(x.dtype)
     points = box.clip(x + reach * scale * np.concatenate([ways, -ways]))
     offsets = (points - x) / box.unit

@@ -38,7 +38,7 @@ def optimality_system(
     chunk_size: int | None = None,
 ) -> System:
     n, fixed = model.layout.size, jax.lax.stop_gradient(z)
-    stationary: Any = model if active is None else Lagrangian(model, active)
+    stationary: Any = model.guarded if active is None else Lagrangian(model.guarded, active)
 
     def gradient(x: jax.Array) -> jax.Array:
         return stationary.value_and_grad(fixed.at[:n].set(x), with_theta(theta), noise)[1]
