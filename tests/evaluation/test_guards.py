@@ -75,3 +75,15 @@ def test_a_fit_has_its_derivative(model):
     y = np.asarray(model(TINY, 1, 0.7, 1.3)) + 0.01 * np.cos(np.arange(8))
     slope = float(middle(y + 1e-4 * Y, BLANK) - middle(y - 1e-4 * Y, BLANK)) / 2e-4
     assert jax.grad(middle)(y, BLANK) @ Y == pytest.approx(slope, rel=1e-2) and abs(slope) > 1e-3
+
+
+def test_errors_in_x_bands_and_the_derivative_of_an_error():
+    def fit(y, dose, **options):
+        return jaxfr.curve_fit(hill, dose, y, *BOX, sigma=0.02, x0=[1, 1, 1], solver=jaxfr.Local(), **options)
+
+    def findings(dose):
+        rough = fit(Y, dose, x_sigma=0.05 * dose)
+        band = jaxfr.propagate(lambda x: hill(dose, *x), rough)[1]
+        return np.concatenate([rough.x, rough.stderr, band, jax.grad(lambda y: fit(y, dose).stderr[1])(Y)])
+
+    np.testing.assert_allclose(findings(BLANK), findings(TINY), rtol=1e-5, atol=1e-12, equal_nan=False)

@@ -117,6 +117,20 @@ def test_no_signal_determines_no_shape(lowest):
     assert np.isinf(fit.stderr[1]) and "power" in fit.message
 
 
+@pytest.mark.parametrize("engine", ["host", "kernel"])
+def test_a_flat_pixel_determines_no_peak(engine):
+    def peak(t, height, centre, width, floor):
+        return height * jnp.exp(-(((t - centre) / width) ** 2)) + floor
+
+    def errors(y):
+        box = [0, 0, 0.1, -5], [9, 3, 2, 5]
+        return jaxfr.curve_fit(
+            peak, np.linspace(0, 3, 24), y, *box, solver=jaxfr.Multistart(), engine=engine
+        ).stderr
+
+    assert np.isinf(jax.vmap(errors)(np.outer([0, 3, -1.7, 0.25], np.ones(24)))[:, 1:3]).all()
+
+
 def test_a_sandwich_cannot_see_the_noise_of_a_point_that_is_fitted_exactly():
     t, y = np.arange(30.0), np.random.default_rng(0).normal(size=30)
     fit = jaxfr.curve_fit(lambda t, level, spike: level + spike * (t == 7), t, y, -9, 9, cov_type="sandwich")

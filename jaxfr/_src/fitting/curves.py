@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfr._src.arrays.portable import finite_or
 from jaxfr._src.calling.check import GOLDEN
 from jaxfr._src.fitting.functions import call_model, declared, with_aux
 from jaxfr._src.fitting.losses import poisson_deviance, real_vector, sum_of_squares
@@ -112,7 +113,8 @@ class Curves:
             error = jnp.asarray(error, at[index].dtype)
             if self.model.traced:
                 with contextlib.suppress(TypeError):  # if it has only a reverse rule
-                    return jax.jvp(curves, (at[index],), (error,))[1]
+                    moves = jax.jvp(curves, (at[index],), (error,))[1]
+                    return [finite_or(move, 0) for move in moves]  # a blank dose has no slope, and is exact
             ahead, behind = curves(at[index] + SECANT * error), curves(at[index] - SECANT * error)
             return [(a - b) / (2 * SECANT) for a, b in zip(ahead, behind, strict=True)]
 

@@ -111,16 +111,19 @@ def _measure(end: End, left: Any) -> tuple[Fit, int]:
 
 
 def _mended(fit: Fit, end: End) -> Fit:
-    """The Jacobian is taken again if a slope is spoilt, or if the residuals are all that is left of a height.
+    """The Jacobian is taken again if a slope is spoilt, or if the residuals are all that is left of heights.
 
     With no signal, a height falls towards zero for ever, and what it multiplies would seem to be determined.
     """
     objective, xp, box, errors = end.objective, end.objective.xp, end.objective.box, fit.squares.errors
     if objective.model.differences or objective.model.is_smooth or not takes_jacobians(objective):
         return fit
-    zero = box.clip(0 * end.x)
-    left = errors[:, None] - fit.jacobian * (end.x - zero)
-    vanishes = ((left**2).sum(0) < VANISHED * (errors**2).sum()) & (zero == 0)
+    zero, total = box.clip(0 * end.x), (errors**2).sum()
+    tiny = abs(end.x) < np.finfo(end.x.dtype).eps ** 0.5 * box.scale
+    terms = fit.jacobian * (end.x - zero)
+    alone = ((errors[:, None] - terms) ** 2).sum(0) < VANISHED * total
+    together = tiny & (((errors - xp.where(tiny, terms, 0).sum(1)) ** 2).sum() < VANISHED * total)
+    vanishes = (alone | together) & (zero == 0)
 
     def again(jacobian: Any) -> Any:
         found = objective.at(pointwise.mended_errors, xp.where(vanishes, zero, end.x))

@@ -10,6 +10,7 @@ from jaxfr._src.fitting.algebra import algebra_for
 from jaxfr._src.fitting.hessian import Quadratic
 from jaxfr._src.fitting.slopes import Fit
 from jaxfr._src.implicit.active import Active, pseudo_inverse, unit_rows
+from jaxfr._src.problem.box import Box
 from jaxfr._src.run.epilogue import End
 from jaxfr._src.trees import is_traced
 
@@ -36,7 +37,7 @@ def of_squares(fit: Fit, weights: Array, free: Array, end: End) -> Inverse:
     xp, dtype, active, found = namespace(free), fit.total.dtype, end.active, end.found
     moving = xp.where(free, xp.sqrt(weights)[..., None] * fit.jacobian, 0).astype(dtype)
     sound = found & xp.isfinite(moving).all()
-    moving = xp.where(sound, moving, 0)
+    moving = xp.where(sound & _matters(constant(moving), constant(end.x), end.objective.box), moving, 0)
     jacobian = constant(moving)
     largest = abs(jacobian).max(0)
     lengths = xp.where(largest > 0, largest * xp.linalg.norm(jacobian / largest, axis=0), 1)
@@ -54,6 +55,13 @@ def of_squares(fit: Fit, weights: Array, free: Array, end: End) -> Inverse:
             constant(inverse), matmul(jacobian.T, jacobian), active, free, lengths
         )
     return Inverse(inverse, rank, lacking, count, sound, xp.where(largest > 0, lengths, 0))
+
+
+def _matters(jacobian: Array, x: Array, box: Box) -> Array:
+    """The parameters whose whole range would move the curve by more than the rounding of its largest term."""
+    xp, slopes = namespace(x), abs(jacobian).max(0)
+    rounding = np.finfo(x.dtype).eps * (slopes * xp.minimum(abs(x), box.scale)).max()
+    return slopes * xp.maximum(abs(x), box.scale) >= rounding
 
 
 @jax.custom_jvp

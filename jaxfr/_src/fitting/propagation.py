@@ -8,9 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfr._src import jaxprs
 from jaxfr._src.arrays.portable import Array, finite_or, matmul, namespace, take
 from jaxfr._src.calling.entry import is_traceable
 from jaxfr._src.calling.user import UserFunction
+from jaxfr._src.evaluation import guards
 from jaxfr._src.evaluation.differences import PASSES, differences
 from jaxfr._src.problem.box import Box
 from jaxfr._src.problem.layout import Layout, is_coordinate
@@ -96,9 +98,13 @@ def _exactly(at: Callable[[Array], PyTree], x: Array, cov: Array) -> tuple[PyTre
         return jax.tree.map(lambda leaf: 1.0 * _parts(leaf), value), value
 
     try:
-        slopes, value = jax.jacfwd(parts, has_aux=True)(x)
+        slopes, value = (mode := jax.jacfwd)(parts, has_aux=True)(x)
     except TypeError:  # fun may have only a reverse rule
-        slopes, value = jax.jacrev(parts, has_aux=True)(x)
+        slopes, value = (mode := jax.jacrev)(parts, has_aux=True)(x)
+    if guards.may_spoil(closed := jax.make_jaxpr(lambda x: parts(x)[0])(x)):
+        mended = mode(functools.partial(jaxprs.run_with, guards.guarded(with_nan=True), closed))(x)
+        mended = jax.tree.unflatten(jax.tree.structure(slopes), mended)
+        slopes = jax.tree.map(lambda a, b: jnp.where(jnp.isnan(a), b, a), slopes, mended)
     return value, *(jax.tree.map(functools.partial(f, cov=cov), slopes) for f in (_stderr, _blur))
 
 

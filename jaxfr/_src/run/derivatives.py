@@ -100,12 +100,9 @@ def _with_derivatives(loop: Loop, inputs: Inputs, ending: Ending, active: Active
     z, fun, aux = differentiable(model, loop.evaluator.chunk_size, inputs.data, box, solution, context)
     x, multipliers = jnp.split(z, [model.layout.size])
     result = dataclasses.replace(result, x=model.layout.unflatten(x), fun=fun, aux=aux)
+    loop = dataclasses.replace(loop, model=model.guarded)
     if active is not None and not model.differences:  # an epilogue sees the normals turn
-        normals = (
-            objective_at_end(loop, inputs, ending)
-            .at(pointwise.guarded(pointwise.linear), x)
-            .derivatives.jacobian[1:]
-        )
+        normals = objective_at_end(loop, inputs, ending).at(pointwise.linear, x).derivatives.jacobian[1:]
         active = active._replace(
             multipliers=multipliers, jacobian=jnp.where(active.rows[:, None], normals, 0)
         )
