@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pytest
 
 import jaxfr
 from tests.helpers import bowl
@@ -26,3 +27,16 @@ def test_noise_that_nobody_declared_is_noticed():
     result = jaxfr.minimize(simulate, -2, 2, max_evals=1600)
     assert result.noisy and "noisy" in result.message and result.nfev == len(calls) <= 1600
     assert abs(result.fun - 5 - result.x**2) < 4 * result.fun_stderr < 2
+
+
+@pytest.mark.parametrize("constraints", [(), jaxfr.Constraint(lambda x: x, lower=1)])
+def test_a_small_budget_spares_one_call_to_notice_it(constraints):
+    rng, values = np.random.default_rng(0), []
+
+    def simulate(x):
+        values.append(5 + float(x) ** 2 + rng.normal())
+        return values[-1]
+
+    result = jaxfr.minimize(simulate, -2, 2, max_evals=60, constraints=constraints)
+    assert result.noisy and "noisy" in result.message and result.nfev == len(values) <= 60
+    assert result.fun == values[-1]

@@ -71,7 +71,7 @@ _ONE_DRAW = (
 )
 _NOISY = (
     " The function gave another value when it was called again, so it is noisy. x is only the luckiest "
-    "point, and fun is the mean of fresh calls there. To minimise the mean, pass stochastic=True, and take "
+    "point, and fun is from fresh calls there. To minimise the mean, pass stochastic=True, and take "
     "the randomness from the key."
 )
 _LOCAL = " It is a local minimum, reached by one descent from x0. The default solver looks for lower ones."

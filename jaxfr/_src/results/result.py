@@ -113,7 +113,7 @@ class Result:
       scanned: from a solver that scans, how many complete scans along the parameters have found nothing
         lower since the best minimum was reached.
       remarks: for each row of `cov`, a code for what is known about its error, which `message` puts in words.
-      noisy: true if a NumPy function gave another value when it was called again, so that `fun` is a mean.
+      noisy: true if a NumPy function gave another value when it was called again. `fun` is then fresh.
     """
 
     x: PyTree
