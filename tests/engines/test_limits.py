@@ -21,6 +21,12 @@ def _huge_batch(wrap):
         (lambda: jaxfr.Memetic(lanes=10**9), "lanes can be at most 4,096"),
         (lambda: jaxfr.minimize(jnp.sum, 0, 1, stochastic=True, samples=10**9), "samples can be at most"),
         (lambda: jaxfr.least_squares(lambda x: x, np.zeros(10**5), 1), "at most 4,096 parameters"),
+        (
+            lambda: jaxfr.minimize(
+                np.sum, np.zeros(10**6), 1, constraints=jaxfr.Constraint(lambda x: x, 0.5)
+            ),
+            "GB of memory",
+        ),
         (lambda: _huge_batch(False), "too large for vmap. Use jaxfr.map"),
         (lambda: _huge_batch(True), "too large for vmap. Use jaxfr.map"),
     ],

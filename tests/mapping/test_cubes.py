@@ -151,3 +151,12 @@ def test_a_problem_with_no_known_minimum_is_judged_by_the_best_run(tmp_path):
 def test_the_rows_of_each_version_can_be_drawn(version):
     rows = pd.read_json(ROOT / "tests" / "data" / f"study-v{version}.jsonl", lines=True)
     assert len(jaxfr.plot.convergence(rows).lines) == rows["solver"].nunique()
+
+
+@pytest.mark.parametrize("kept", [0, 2])
+def test_the_message_counts_no_skipped_member_as_solved(kept):
+    t, mask = np.arange(4.0), np.arange(6).reshape(2, 3) < kept
+    cube = np.broadcast_to(2 * t + np.cos(9 * t), (2, 3, 4))
+    fits = jaxfr.map(lambda y: jaxfr.curve_fit(lambda t, a: a * t, t, y, 0, 9), cube, over=2, where=mask)
+    assert fits.message.startswith(f"The mask left out {6 - kept} of 6.") and "NaN" not in fits.message
+    assert ("2 of 2: " in fits.message) == bool(kept)

@@ -67,7 +67,8 @@ class Steps:
         return compilations.count
 
     def check_memory(self, inputs: Inputs) -> None:
-        if self.call.solver.evals(self.call.objective, None) * self.loop.model.layout.size > SURELY_FITS:
+        rows = max(self.call.solver.evals(self.call.objective, None), self.loop.model.rows)
+        if rows * self.loop.model.layout.size > SURELY_FITS:
             program_for(self._host.loop).check_memory(inputs)
 
     def start(self, inputs: Inputs) -> Run:

@@ -88,6 +88,8 @@ _UNSCANNED = " The scan along {} was too long to finish, so a lower minimum may 
 
 def message(result: Any) -> str:
     status = np.asarray(result.status)
+    if status.ndim and (skipped := (status == Status.CONVERGED) & (np.asarray(result.nfev) == 0)).any():
+        return f"The mask left out {skipped.sum()} of {status.size}.\n{message(result[~skipped])}".rstrip()
     cause = np.zeros_like(status) if result.cause is None else np.asarray(result.cause)
     reasons, counts = np.unique(np.stack([status.ravel(), cause.ravel()], 1), axis=0, return_counts=True)
     lines = [_CAUSES.get(cause, _MESSAGES[status]) for status, cause in reasons.tolist()]
