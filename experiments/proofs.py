@@ -17,7 +17,7 @@ from experiments.designs import DESIGNS, Design
 
 ROOT = Path(__file__).parent.parent
 PAGE, HEADING = ROOT / "docs" / "proofs.md", "## Measured\n"
-SMALL = 10  # the paper's problems are proved at this size too, and no larger design is tried
+SMALL = 10  # coordinates: no larger design is tried
 
 
 def _design(name, model, ranges, minimum, integers=()):
@@ -85,19 +85,17 @@ def _checked(proof, minimum):
 def paper_rows():
     printed = paper.printed("tables-1-13.csv")
     for number, name in enumerate(jaxfr.problems.NAMES, 1):
-        largest = max(int(row["n"]) for row in printed if int(row["problem"]) == number)
-        for n in sorted({SMALL, largest}):
-            cells = []
-            for shift in (None,) if name == "paviani" else (None, 0):
-                problem, start = jaxfr.problems.get(number, n, shift=shift), time.perf_counter()
-                proof = _checked(jaxfr.prove(problem.fun, problem.lower, problem.upper), problem.minimum)
-                cells += [
-                    "yes" if proof.proved else "no",
-                    f"{proof.boxes:,}",
-                    f"{time.perf_counter() - start:.1f}",
-                ]
-            print(name, n, *cells, file=sys.stderr)
-            yield [f"f{number} {name}", f"{n:,}", *cells, *["–"] * (6 - len(cells))]
+        n, cells = max(int(row["n"]) for row in printed if int(row["problem"]) == number), []
+        for shift in (None,) if name == "paviani" else (None, 0):
+            problem, start = jaxfr.problems.get(number, n, shift=shift), time.perf_counter()
+            proof = _checked(jaxfr.prove(problem.fun, problem.lower, problem.upper), problem.minimum)
+            cells += [
+                "yes" if proof.proved else "no",
+                f"{proof.boxes:,}",
+                f"{time.perf_counter() - start:.1f}",
+            ]
+        print(name, n, *cells, file=sys.stderr)
+        yield [f"f{number} {name}", f"{n:,}", *cells, *["–"] * (6 - len(cells))]
 
 
 def design_rows():
@@ -129,7 +127,7 @@ def main(arguments=None):
     columns = ["Proved", "Boxes", "Seconds"]
     sections = [
         f"`python -m experiments.proofs` wrote this section at {report.provenance()}.\n",
-        "These are the paper's problems, at n=10 and at the largest size that it prints. The last three\n"
+        "These are the paper's problems, at the largest size that it prints. The last three\n"
         "columns are for the minimum moved to a random point. The seconds include `minimize`.\n",
         report.table(["Problem", "n", *columns, *(f"{column}, shifted" for column in columns)], paper_rows()),
         "These designs have constraints, and `max_seconds=20`. The seconds count from the start of Python.\n",

@@ -56,6 +56,7 @@ def measure(members: int = MEMBERS) -> str:
     batches, iterations = [], []
     families = {name: make(FITS) for name, make in (fits.FAMILIES | voxels.FAMILIES).items()}
     for dtype in (np.float32, np.float64):
+        jax.clear_caches()  # JAX keeps its cast of each NumPy array, even for the other precision
         with jax.enable_x64(dtype == np.float64):
             batches += [_batch(name, family, dtype, members) for name, family in families.items()]
             iterations += [_pbfrm(n, popsize, dtype) for n, popsize in PAPERS_SIZES]
