@@ -87,3 +87,8 @@ def test_errors_in_x_bands_and_the_derivative_of_an_error():
         return np.concatenate([rough.x, rough.stderr, band, jax.grad(lambda y: fit(y, dose).stderr[1])(Y)])
 
     np.testing.assert_allclose(findings(BLANK), findings(TINY), rtol=1e-5, atol=1e-12, equal_nan=False)
+
+
+def test_a_minimum_on_a_bound():
+    blank, tiny = (jaxfr.minimize(total, BOX[0], [0.9, 10, 4], args=(dose,)).x for dose in (BLANK, TINY))
+    np.testing.assert_allclose(blank, [0.9, *tiny[1:]], rtol=1e-6)

@@ -157,7 +157,7 @@ class Objective:
 
         if not self.constrained:
             tally, values, grads = self._evaluate(pointwise.gradient, tally, points)
-            grads = self.mended(grads, values[:, None], again) if mends else grads
+            grads = self.mended(points, grads, values[:, None], again) if mends else grads
             return self._cleaned(points, tally, values, grads)
         tally, scores, (_, jacobian, limits) = self.linearised(tally, points)
         xp, worst = self.xp, (np.arange(len(points)), excess(limits).argmax(-1))
@@ -206,17 +206,24 @@ class Objective:
 
         tally, scores, found = self._evaluate(pointwise.linear, tally, points, passes)
         if possibly(~self.xp.isfinite(found.jacobian)):
-            jacobian = self.mended(found.jacobian, found.outputs[..., None], again)
+            jacobian = self.mended(points, found.jacobian, found.outputs[..., None], again)
             tally = self._cleaned(points, tally, found.outputs.sum(1), jacobian.sum(1))[0]
             found = found._replace(jacobian=finite_slopes(jacobian))
         return tally, scores, found
 
-    def mended(self, slopes: Array, values: Array, guarded: Callable[[], Array]) -> Array:
-        """The slopes, with the `guarded` model's in the place of each NaN whose value is a number."""
+    def mended(self, points: Array, slopes: Array, values: Array, guarded: Callable[[], Array]) -> Array:
+        """The slopes, with the `guarded` model's in the place of each NaN whose value is a number.
+
+        That takes long to compile, so a stray step to a bound, where much overflows, does not call for it.
+        """
         xp = self.xp
         if not possibly(spoilt := xp.isnan(slopes) & xp.isfinite(values)) or self.model.guarded is self.model:
             return slopes
-        return when(spoilt.any(), lambda slopes: xp.where(spoilt, guarded(), slopes), slopes)
+        each, sound = (
+            a.reshape(len(points), -1) for a in (spoilt, xp.isfinite(slopes) & xp.isfinite(values))
+        )
+        wanted = each.any(-1) & (~self.box.touches(points).any(-1) | ~sound.all(-1).any())
+        return when(wanted.any(), lambda slopes: xp.where(spoilt, guarded(), slopes), slopes)
 
     def at(self, at_point: AtPoint, x: Array, copies: int = 1) -> Any:
         """`at_point` at one point, for which it is compiled with so many `copies`. The caller counts them."""

@@ -67,11 +67,11 @@ def _active(loop: Loop, inputs: Inputs, ending: Ending) -> Active | None:
     evals = copies * (objective.xp.ones((), np.int32) if found.evals is None else found.evals)
 
     def guarded() -> Array:
-        return objective.at(pointwise.guarded(pointwise.linear), ending.x, copies).derivatives.jacobian
+        return objective.at(pointwise.guarded(pointwise.linear), ending.x, copies).derivatives.jacobian[None]
 
     linear = found.derivatives
-    linear = linear._replace(jacobian=objective.mended(linear.jacobian, linear.outputs[:, None], guarded))
-    return active_set(objective.box, ending.x, linear)._replace(evals=evals)
+    (jacobian,) = objective.mended(ending.x[None], linear.jacobian[None], linear.outputs[:, None], guarded)
+    return active_set(objective.box, ending.x, linear._replace(jacobian=jacobian))._replace(evals=evals)
 
 
 def has_point(result: Result) -> Array:
