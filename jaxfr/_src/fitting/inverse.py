@@ -37,9 +37,10 @@ def of_squares(fit: Fit, weights: Array, free: Array, end: End) -> Inverse:
     xp, dtype, active, found = namespace(free), fit.total.dtype, end.active, end.found
     moving = xp.where(free, xp.sqrt(weights)[..., None] * fit.jacobian, 0).astype(dtype)
     sound = found & xp.isfinite(moving).all()
-    moving = xp.where(sound & _matters(constant(moving), constant(end.x), end.objective.box), moving, 0)
+    largest = abs(constant(moving)).max(0)
+    kept = sound & _matters(largest, constant(end.x), end.objective.box)
+    moving, largest = xp.where(kept, moving, 0), xp.where(kept, largest, 0)
     jacobian = constant(moving)
-    largest = abs(jacobian).max(0)
     lengths = xp.where(largest > 0, largest * xp.linalg.norm(jacobian / largest, axis=0), 1)
     allowed, barred, count = _directions(free, active, lengths)
     stacked = xp.concatenate(
@@ -57,9 +58,9 @@ def of_squares(fit: Fit, weights: Array, free: Array, end: End) -> Inverse:
     return Inverse(inverse, rank, lacking, count, sound, xp.where(largest > 0, lengths, 0))
 
 
-def _matters(jacobian: Array, x: Array, box: Box) -> Array:
+def _matters(slopes: Array, x: Array, box: Box) -> Array:
     """The parameters whose whole range would move the curve by more than the rounding of its largest term."""
-    xp, slopes = namespace(x), abs(jacobian).max(0)
+    xp = namespace(x)
     rounding = np.finfo(x.dtype).eps * (slopes * xp.minimum(abs(x), box.scale)).max()
     return slopes * xp.maximum(abs(x), box.scale) >= rounding
 

@@ -19,17 +19,16 @@ AMPLE, LEAST = 100 * REPEATS, 50  # the budgets that can spare them all, and the
 
 
 def checked_for_noise(loop: Loop, inputs: Inputs, solve: Callable[[Inputs], Result]) -> Result:
-    """`solve(inputs)`. If a repeated call gives another value, `fun` is the mean of fresh ones."""
+    """`solve(inputs)`. If a repeated call gives another value, `fun` comes from fresh ones."""
     model = loop.model
     is_plain = not (is_staged() or is_traced(inputs))
     if not (model.on_host and is_plain) or inputs.max_evals < LEAST:
         return solve(inputs)
     repeats = REPEATS if inputs.max_evals >= AMPLE else 1
+    kept = np.int32(repeats * (inputs.max_evals < MOST_EVALS))
     try:
-        result = solve(
-            inputs._replace(max_evals=inputs.max_evals - np.int32(repeats) * (inputs.max_evals < MOST_EVALS))
-        )
-    except SmallBudget:
+        result = solve(inputs._replace(max_evals=inputs.max_evals - kept))
+    except SmallBudget:  # the solver's first step needs those calls
         return solve(inputs)
     if not np.isfinite(best := float(result.fun)):
         return result
