@@ -26,6 +26,17 @@ def _flag(x, at, info):
     }
 
 
+def _step(x, at, info):
+    """Each is 1 at the needle in float32, although nothing is compared, and far less for exact numbers."""
+    bump, eps, most = _bump(x, at), float(info.eps), np.log(float(info.max))
+    large = 8 / eps + 0 * x
+    return {
+        "overflow alone": jnp.tanh(jnp.exp(jnp.log(jnp.exp((most + 1) * bump)) - 2 * most + 1e-3 * x) ** 0.5),
+        "underflow alone": 1 - jnp.minimum(jnp.exp(-(most + 30) * bump) ** (1 / most) * 10, 1),
+        "cancellation": bump - ((large + bump) - large),
+    }
+
+
 KINDS = {
     **{
         name: lambda x, at, info, name=name: -50 * _flag(x, at, info)[name]
@@ -33,6 +44,10 @@ KINDS = {
     },
     "a masked root": lambda x, at, _: (x > 4.5) * jnp.sqrt(x - 4.5) - 50 * _bump(x, at),
     "a masked logarithm": lambda x, at, _: jnp.log(x - 4) * (x > 4.5).astype(x.dtype) - 50 * _bump(x, at),
+    **{
+        name: lambda x, at, info, name=name: -50 * _step(x, at, info)[name]
+        for name in ("overflow alone", "underflow alone", "cancellation")
+    },
 }
 
 

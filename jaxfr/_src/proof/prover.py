@@ -1,10 +1,12 @@
 """Drive the search until the bound meets the best point, or can rise no further."""
 
 import contextlib
+import itertools
 from collections.abc import Callable
 
 import numpy as np
 
+from jaxfr._src.proof.audit import suspects
 from jaxfr._src.proof.best import Best
 from jaxfr._src.proof.boxes import Boxes, centre
 from jaxfr._src.proof.intervals import EPS, Interval, down, up
@@ -16,6 +18,7 @@ from jaxfr._src.proof.task import Task, widened
 
 GAIN = 0.1  # of the gap: a point that is lower by less is not worth a polish
 FIRST_POLISH, POLISH_GROWTH = 1000, 3  # in boxes: the lowest is also polished on spec, ever more seldom
+SUSPECTS = 4  # each costs a polish, and a real fall shows at the first few
 RECORDED = 2**16  # the most coordinates of examined boxes that are kept, for drawing
 
 
@@ -38,9 +41,12 @@ class Prover:
             self._search()
         if self.bound < self.best.cut:
             self.best.search_fully(self.clock.left)
-        self.bound = min(self.bound, self.best.cut)
-        if self.bound == self.best.cut:
+        if self.bound >= self.best.cut:
+            with contextlib.suppress(OutOfTime):
+                for x in itertools.islice(suspects(self.task, self.best, self._limits()), SUSPECTS):
+                    self.best.polish(x, self.clock.left)
             self._check_value()
+        self.bound = min(self.bound, self.best.cut)
 
     def _search(self) -> None:
         best, task = self.best, self.task

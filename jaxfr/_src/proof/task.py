@@ -30,6 +30,7 @@ UNTRACEABLE = "JAX cannot trace the function. Write it with jax.numpy in place o
 
 
 class Task(NamedTuple):
+    jaxpr: Any  # from the coordinates to the objective and the constraints
     graph: Graph
     outputs: list[int]  # the objective, and then each number of each constraint
     limits: Interval  # of the latter, with any tolerance that the user gave
@@ -73,7 +74,7 @@ def read(
     with np.errstate(all="ignore"):
         table = program.enclose(lower[program.coordinates, None], upper[program.coordinates, None])
     span = take(table, (program.outputs.rows[0], 0))
-    return Task(graph, outputs, Interval(np.array(lo), np.array(hi)), program, lower, upper, span)
+    return Task(jaxpr, graph, outputs, Interval(np.array(lo), np.array(hi)), program, lower, upper, span)
 
 
 def _trace(functions: list[Callable[..., Any]], args: Any, layout: Layout) -> Any:
