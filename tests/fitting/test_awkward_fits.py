@@ -192,3 +192,9 @@ def test_one_answer_however_it_is_called(monkeypatch):
     for found, errors in ways:
         assert found.dtype == np.float32 and (abs(found - x) < stderr / 20).all()
         np.testing.assert_allclose(errors, stderr, rtol=1e-3)
+
+
+def test_errors_in_x_with_no_finite_value_fail_as_any_fit_does():
+    t = np.linspace(0, 1, 9)
+    fit = jaxfr.curve_fit(lambda t, a: jnp.log(-1 - a - t), t, t, 0, 5, sigma=0.1, x_sigma=0.1)
+    assert fit.status == jaxfr.Status.NO_FINITE_VALUE and np.isnan(fit.x).all()

@@ -160,3 +160,15 @@ def test_the_message_counts_no_skipped_member_as_solved(kept):
     fits = jaxfr.map(lambda y: jaxfr.curve_fit(lambda t, a: a * t, t, y, 0, 9), cube, over=2, where=mask)
     assert fits.message.startswith(f"The mask left out {6 - kept} of 6.") and "NaN" not in fits.message
     assert ("2 of 2: " in fits.message) == bool(kept)
+
+
+@pytest.mark.parametrize("call", [jaxfr.least_squares, jaxfr.likelihood_fit])
+def test_a_fit_that_closes_over_missing_data_has_no_x(call):
+    rows = np.array([[1.0, 3.0], [np.nan, np.nan]])
+
+    def solve(row):
+        return call(lambda x: x - row if call is jaxfr.least_squares else (x - row) ** 2, -5, 5).x
+
+    np.testing.assert_allclose(jaxfr.map(solve, rows), [2, np.nan], atol=1e-6)
+    slopes = jax.grad(lambda rows: jnp.nansum(jax.vmap(solve)(rows)))(rows)
+    np.testing.assert_allclose(slopes, [[0.5, 0.5], [0, 0]], atol=1e-6)

@@ -21,6 +21,9 @@ from jaxfr._src.run.epilogue import End, Epilogue
 from jaxfr._src.solver import Status
 
 MOST_PARAMETERS = 4096  # the covariance takes their cube in time, which is then about a minute
+NO_DATA = np.array(
+    [Cause.NAN_IN_XDATA, Cause.NAN_IN_YDATA, Cause.NAN_IN_SIGMA, Cause.TOO_FEW_POINTS], np.int32
+)
 VANISHED = 1e-6  # of the sum of squares: what a height of zero would leave of it
 
 
@@ -68,7 +71,8 @@ class ErrorBars(Epilogue):
             result, nfev=result.nfev + ran * spent, njev=result.njev + ran * derivatives
         )
         result = with_uncertainties(result, end, spread, self.assumed)
-        no_data = (result.cause == Cause.TOO_FEW_POINTS) | (result.cause == Cause.NAN_IN_YDATA)
+        # Data that a function closes over can show that they are missing only by leaving it no value.
+        no_data = xp.any(result.cause == NO_DATA) | (result.status == Status.NO_FINITE_VALUE)
         if possibly(no_data):
             result = dataclasses.replace(result, x=objective.unflatten(xp.where(no_data, np.nan, end.x)))
         if self.confidence is None:

@@ -109,7 +109,10 @@ def in_two_stages(fit: Callable[[bool, dict[str, Any]], Result], given: dict[str
         spent = rough.nfev if is_traced(rough.nfev) else int(rough.nfev)
         rest = {name: value for name, value in given.items() if name not in _OF_THE_SEARCH}
         left = None if budget is None else budget - spent
-        polished = fit(True, rest | {"solver": Local(), "x0": constant(rough.x), "max_evals": left})
+        guess = jax.tree.map(
+            (jnp if is_traced(rough.x) else np).nan_to_num, constant(rough.x)
+        )  # if it failed
+        polished = fit(True, rest | {"solver": Local(), "x0": guess, "max_evals": left})
     except SmallBudget as error:
         raise SmallBudget(int(given["max_evals"]), POLISH_SHARE * error.least) from None
     fields = [{name: getattr(each, name) for name in _JOINED} for each in (rough, polished)]
