@@ -75,8 +75,8 @@ def entered(fun: PyTree, *bounds: PyTree, float32: bool = False, also: PyTree = 
             with precision.full_products():
                 wide = _in_float64(ways, layout)
         if wide is not None:
+            blocks.note_widening((fun, bounds, [way.form.args for way in ways]), closed_over)
             ways, (fun, bounds, also) = wide, _on_device((*blocks.unrounded((fun, bounds)), also))
-            blocks.note_widening()
             stack.enter_context(precision.float64())
             layout, box = make_box(*jax.tree.map(precision.as_float64, bounds))
         yield Entry(_replaced(fun, ways, layout, stack, plain), layout, box, also, wide is not None)

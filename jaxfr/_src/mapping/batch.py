@@ -1,5 +1,6 @@
 """The inputs: checked once, and then read a block at a time."""
 
+import functools
 import hashlib
 import threading
 from collections.abc import Sequence
@@ -12,9 +13,11 @@ from jax.experimental import multihost_utils
 from jaxfr._src.mapping.grid import Grid
 from jaxfr._src.mapping.leaves import Leaf, Rows, as_bytes, untyped
 from jaxfr._src.problem.data import read, with_nan, would_wrap
+from jaxfr._src.problem.precision import loses_spread
 from jaxfr._src.trees import PyTree, is_traced, structure_of
 
 MOST_BYTES = 2**24  # of input in one read: small beside any memory, and large beside the cost of a read
+SAMPLE = 16  # of the first members, which show whether float32 can hold an input
 NOT_TRACEABLE = (
     "jaxfr.map runs in Python, so it cannot be used under jit, vmap, grad or scan. "
     "Put the transformation inside solve, or use jax.vmap."
@@ -53,6 +56,19 @@ class Batch:
                 whole[place, len(part) :] = part[-1]
         return [whole.reshape(len(blocks) * size, *whole.shape[2:]) for whole in rows]
 
+    @functools.cached_property
+    def blurred(self) -> set[int]:
+        """The places of the leaves that float32 cannot resolve, such as timestamps."""
+        if not (self.rounded and self.count):
+            return set()
+        parts = self.unrounded(self._read(0, min(SAMPLE, self.most_rows)))
+        return {k for k, part in parts.items() if _is_blurred(part)}
+
+    def unrounded(self, rows: Rows) -> dict[int, np.ndarray]:
+        """The float64 of each leaf that is rounded, by its place."""
+        words = zip(self.rounded, rows[len(self.leaves) :], strict=True)
+        return {k: part.view(float)[..., 0] for k, part in words}
+
     def digest(self) -> str:
         """Of every value as solve sees it, however the arrays are stored."""
         digests = [hashlib.sha256() for _ in self.leaves]
@@ -69,6 +85,20 @@ class Batch:
             ]
         exact = [np.ascontiguousarray(with_nan(parts[k]), float)[..., None] for k in self.rounded]
         return [*map(_plain, parts, self.leaves), *(part.view(np.uint32) for part in exact)]
+
+
+def _is_blurred(members: np.ndarray) -> bool:
+    """Whether most that are not blank lose the spread of their largest column, as a table's times would.
+
+    So a curve that happens to be flat does not count, and neither does the dark edge of an image.
+    """
+
+    def loses(member: np.ndarray) -> bool:
+        columns = np.moveaxis(member, np.argmax(member.shape), -1).reshape(-1, max(member.shape))
+        return loses_spread(columns[np.nanargmax(abs(columns)) // columns.shape[1]])
+
+    found = [loses(member) for member in members if member.size > 1 and np.isfinite(member).any()]
+    return 2 * sum(found) > len(found)
 
 
 def _check(name: str, array: Any) -> None:

@@ -1,14 +1,16 @@
 """Blocks that run with no jit, so that the host or a kernel takes their searches and XLA compiles none."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxfr._src.dispatch.scout import Sighted, until_a_search
 from jaxfr._src.mapping.batch import NOT_TRACEABLE, Batch
-from jaxfr._src.mapping.leaves import Rows
+from jaxfr._src.mapping.leaves import Rows, untyped
 from jaxfr._src.mapping.program import Blockwise, Program
 from jaxfr._src.mapping.sizes import (
     MOST_EAGER_BLOCKS,
@@ -16,7 +18,14 @@ from jaxfr._src.mapping.sizes import (
     eager_block_size,
     kernel_block_size,
 )
+from jaxfr._src.problem.precision import warn
 from jaxfr._src.trees import PyTree, is_traced
+
+MOST_PLAIN_CALLS = 1000  # they take about a minute, beyond which the user should hear of a quicker way
+_SLOW = (
+    "float32 cannot resolve {}, so jaxfr.map makes a plain call for each member, which is slow. Subtract a "
+    "typical value before the map, pass it to the fit as it is, or enable float64."
+)
 
 
 class Eager(Blockwise):
@@ -38,6 +47,37 @@ class Eager(Blockwise):
         return outputs
 
 
+class OneByOne(Eager):
+    """For inputs that rounding would ruin. A plain call computes with them in NumPy's float64."""
+
+    def _member(self, rows: Rows, k: int) -> PyTree:
+        exact = self.batch.unrounded(rows)
+        leaves = [
+            exact[place][k] if place in self.batch.blurred else leaf.typed(jax.device_put(rows[place][k]))
+            for place, leaf in enumerate(self.batch.leaves)
+        ]
+        return self.batch.structure.unflatten(leaves)
+
+    def __call__(self, rows: Rows) -> list[Any]:
+        outputs = list(map(np.array, super().__call__(rows)))
+        for k in range(self.size):
+            with contextlib.suppress(ValueError):  # bad data keep the failure that `vmap` gives them
+                answer = self.solve(*self._member(rows, k))
+                for output, leaf in zip(outputs, jax.tree.leaves(answer), strict=True):
+                    output[k] = untyped(leaf)[0]
+        return outputs
+
+
+def _ruined(solve: Callable[..., PyTree], batch: Batch, devices: Sequence[Any]) -> list[str]:
+    """The inputs that float32 cannot resolve, and that the search of `solve` does not take whole."""
+    if not batch.blurred:
+        return []
+    first = Eager(solve, batch, 1, devices)
+    found = until_a_search(lambda: first(batch.read([0], 1)), 1)
+    lost = batch.blurred - first.latest.restored if isinstance(found, Sighted) and found.eager else ()
+    return [batch.leaves[place].name for place in lost]
+
+
 def program_for(
     solve: Callable[..., PyTree], batch: Batch, size: int | None, devices: Sequence[Any], on_mesh: bool
 ) -> Blockwise:
@@ -46,6 +86,13 @@ def program_for(
     def compiled(default: int) -> Program:
         return Program(solve, batch, size or default, devices)
 
+    if ruined := _ruined(solve, batch, devices):
+        if batch.count > MOST_PLAIN_CALLS:
+            warn(_SLOW.format(" or ".join(ruined)))
+        plain = OneByOne(solve, batch, size or eager_block_size(batch, False), devices[:1])
+        if on_mesh:  # the processes compare their outputs before any block runs
+            _ = plain.traced
+        return plain
     usual = default_block_size(batch, devices)
     if not batch.count or devices[0].platform != "cpu":
         return compiled(usual)

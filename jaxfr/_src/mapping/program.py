@@ -15,7 +15,7 @@ from jaxfr._src.calling.fingerprint import fingerprint
 from jaxfr._src.jaxprs import abstract
 from jaxfr._src.mapping.batch import NOT_TRACEABLE, Batch
 from jaxfr._src.mapping.leaves import Leaf, Rows, untyped
-from jaxfr._src.problem.blocks import in_a_block
+from jaxfr._src.problem.blocks import Block, in_a_block
 from jaxfr._src.problem.precision import has_float64
 from jaxfr._src.trees import PyTree, is_traced
 
@@ -39,16 +39,14 @@ class Blockwise:
         self.solve, self.batch, self.size, self.devices = solve, batch, size, tuple(devices)
         self.outputs: list[Leaf] = []
         self.structure: Any = None
-        self.widened = False  # whether a fit in it works in float64, although the user's JAX does not
+        self.latest = Block({})  # what the fits of the last block to begin made of its inputs
 
     def block(self, shared: Any, rows: Rows) -> list[jax.Array]:
         def one(rows: Rows) -> PyTree:
             leaves = list(map(Leaf.typed, self.batch.leaves, rows))
-            exact = zip((leaves[k] for k in self.batch.rounded), rows[len(leaves) :], strict=True)
-            with in_a_block(list(exact)) as block:
-                answer = self.solve(*shared, *self.batch.structure.unflatten(leaves))
-            self.widened = block.widened
-            return answer
+            words = zip(self.batch.rounded, rows[len(leaves) :], strict=True)
+            with in_a_block({k: (leaves[k], bits) for k, bits in words}) as self.latest:
+                return self.solve(*shared, *self.batch.structure.unflatten(leaves))
 
         answer = jax.vmap(one)(rows)
         pairs, self.structure = jax.tree.flatten_with_path(answer)
@@ -91,7 +89,7 @@ class Program(Blockwise):
             closed_over, shared, ballast = fixed
             return jaxprs.run(jaxpr, closed_over, *shared, *rows), -ballast
 
-        self._x64 = self.widened or has_float64()
+        self._x64 = self.latest.widened or has_float64()
         types = [abstract(var).dtype for var in jaxpr.constvars]
         consts = [
             np.asarray(c, t) if isinstance(c, np.ndarray) else c
