@@ -81,3 +81,9 @@ def test_only_a_batch_that_needs_plain_calls_is_told_that_they_are_slow(monkeypa
     assert not recwarn
     with pytest.warns(UserWarning, match=r"cannot resolve batched\[0\].*Subtract"):
         jaxfr.map(centred, TIMES, CURVES)
+
+
+def test_a_warning_about_the_bounds_points_at_the_call():
+    with pytest.warns(UserWarning, match="cannot resolve the bounds") as caught:
+        jaxfr.minimize(lambda t: (t - EPOCH) ** 2, EPOCH - 200, EPOCH + 200)
+    assert {warning.filename for warning in caught} == {__file__}

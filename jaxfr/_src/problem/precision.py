@@ -23,7 +23,7 @@ _CURE = (
     'Use float64, with jax.config.update("jax_enable_x64", True) and bounds that are not float32, '
     "or centre the numbers by subtracting a typical value first."
 )
-_PACKAGE = os.path.dirname(os.path.dirname(__file__))
+_OURS = os.path.dirname(os.path.dirname(__file__)), contextlib.__file__  # which enters our scopes
 _widened = contextvars.ContextVar("widened", default=False)
 
 
@@ -137,6 +137,6 @@ def warn(message: str) -> None:
     """Warn at the line that called jaxfr."""
     frame: Any = sys._getframe()
     level = 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_OURS):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)
