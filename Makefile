@@ -12,7 +12,8 @@ QUICK_TESTS := tests/compiler $(addprefix tests/,calling/test_reuse.py run/test_
 MANUAL_TESTS := tests/test_docs.py tests/test_notebooks.py
 # Those that start other processes, or compile the most: the compiler, the engines, other libraries, studies and the paper.
 LONG_TESTS := $(addprefix tests/,compiler engines implicit interop memetic paper workbench test_release.py \
-	calling/test_neighbours.py problem/test_constraints.py mapping/test_map_checkpoint.py mapping/test_map_cluster.py)
+	calling/test_neighbours.py problem/test_constraints.py mapping/test_map_checkpoint.py mapping/test_map_cluster.py \
+	mapping/test_timestamps.py)
 
 .PHONY: demo test test-long test-manual test-oldest lint benchmark paper ablation notebooks
 

@@ -35,6 +35,9 @@ def centred(t, y):
 
 USES = {
     "centred": centred,
+    "compiled": lambda t, y: jaxfr.curve_fit(
+        decay, t - t[0], y, 0, 5, x0=[1, 1], solver=jaxfr.Local(), engine="xla"
+    ),
     "less a constant": lambda t, y: fit(decay, t - EPOCH, y),
     "sliced": lambda t, y: fit(lambda t, a, k: decay(t - t[0], a, k), t[1:], y[1:]),
     "whole, and its first entry too": lambda t, y: fit(lambda s, a, k: decay(s - t[0], a, k), t, y),
@@ -81,6 +84,11 @@ def test_only_a_batch_that_needs_plain_calls_is_told_that_they_are_slow(monkeypa
     assert not recwarn
     with pytest.warns(UserWarning, match=r"cannot resolve batched\[0\].*Subtract"):
         jaxfr.map(centred, TIMES, CURVES)
+
+
+def test_a_jit_of_its_own_rounds_them_and_that_is_told():
+    with pytest.warns(UserWarning, match=r"cannot resolve the spread of batched\[0\]"):
+        jaxfr.map(jax.jit(lambda t, y: centred(t, y).x), TIMES, CURVES)
 
 
 def test_a_warning_about_the_bounds_points_at_the_call():

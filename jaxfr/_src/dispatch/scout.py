@@ -4,6 +4,8 @@ import contextvars
 from collections.abc import Callable
 from typing import TypeVar
 
+from jaxfr._src.trees import is_staged
+
 T = TypeVar("T")
 _members = contextvars.ContextVar("members", default=0)
 
@@ -14,6 +16,7 @@ class Sighted(BaseException):
     def __init__(self, eager: bool, in_kernel: bool, hands_on: bool) -> None:
         self.eager = eager  # whether it sees its values, and so need not have XLA compile a search
         self.in_kernel, self.hands_on = in_kernel, hands_on  # in a batch of the size that was asked about
+        self.staged = is_staged()  # as under a jit
 
 
 def until_a_search(work: Callable[[], T], members: int) -> T | Sighted:

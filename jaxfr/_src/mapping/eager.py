@@ -18,7 +18,7 @@ from jaxfr._src.mapping.sizes import (
     eager_block_size,
     kernel_block_size,
 )
-from jaxfr._src.problem.precision import warn
+from jaxfr._src.problem.precision import warn, warn_of_float32
 from jaxfr._src.trees import PyTree, is_traced
 
 MOST_PLAIN_CALLS = 1000  # they take about a minute, beyond which the user should hear of a quicker way
@@ -69,13 +69,17 @@ class OneByOne(Eager):
 
 
 def _ruined(solve: Callable[..., PyTree], batch: Batch, devices: Sequence[Any]) -> list[str]:
-    """The inputs that float32 cannot resolve, and that the search of `solve` does not take whole."""
+    """The inputs that float32 cannot resolve, and that only a plain call of `solve` would keep."""
     if not batch.blurred:
         return []
     first = Eager(solve, batch, 1, devices)
     found = until_a_search(lambda: first(batch.read([0], 1)), 1)
-    lost = batch.blurred - first.latest.restored if isinstance(found, Sighted) and found.eager else ()
-    return [batch.leaves[place].name for place in lost]
+    if not isinstance(found, Sighted):
+        return []
+    names = [batch.leaves[place].name for place in batch.blurred - first.latest.restored]
+    if names and found.staged:  # by a jit of its own, which would round them in a plain call too
+        warn_of_float32(f"the spread of {' or '.join(names)}")
+    return [] if found.staged else names
 
 
 def program_for(
