@@ -198,3 +198,10 @@ def test_errors_in_x_with_no_finite_value_fail_as_any_fit_does():
     t = np.linspace(0, 1, 9)
     fit = jaxfr.curve_fit(lambda t, a: jnp.log(-1 - a - t), t, t, 0, 5, sigma=0.1, x_sigma=0.1)
     assert fit.status == jaxfr.Status.NO_FINITE_VALUE and np.isnan(fit.x).all()
+
+
+def test_errors_in_x_leave_held_flags_and_words_as_they_are():
+    t, held = np.linspace(0, 1, 9), {"flag": True, "kind": "line"}
+    bounds = ({"a": end, **held} for end in (0, 5))
+    fit = jaxfr.curve_fit(lambda t, a, flag, kind: a * t, t, 2 * t, *bounds, sigma=0.1, x_sigma=0.1)
+    assert fit.x["a"] == pytest.approx(2) and fit.x["flag"] is True and type(fit.x["kind"]) is str

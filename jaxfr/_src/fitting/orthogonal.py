@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxfr._src.arrays.portable import constant, finite_or
 from jaxfr._src.fitting.observations import Observations
+from jaxfr._src.problem.layout import is_coordinate
 from jaxfr._src.results.result import Result
 from jaxfr._src.search.local import Local
 from jaxfr._src.settings import SmallBudget
@@ -109,9 +110,8 @@ def in_two_stages(fit: Callable[[bool, dict[str, Any]], Result], given: dict[str
         spent = rough.nfev if is_traced(rough.nfev) else int(rough.nfev)
         rest = {name: value for name, value in given.items() if name not in _OF_THE_SEARCH}
         left = None if budget is None else budget - spent
-        guess = jax.tree.map(
-            (jnp if is_traced(rough.x) else np).nan_to_num, constant(rough.x)
-        )  # if it failed
+        # A search that failed has an x of NaN, which no fit takes as a guess.
+        guess = jax.tree.map(lambda a: finite_or(a, 0) if is_coordinate(a) else a, constant(rough.x))
         polished = fit(True, rest | {"solver": Local(), "x0": guess, "max_evals": left})
     except SmallBudget as error:
         raise SmallBudget(int(given["max_evals"]), POLISH_SHARE * error.least) from None
