@@ -64,10 +64,12 @@ class Batch:
         parts = self.unrounded(self._read(0, min(SAMPLE, self.most_rows)))
         return {k for k, part in parts.items() if _is_blurred(part)}
 
+    def words(self, rows: Rows) -> dict[int, np.ndarray]:
+        """Those of the float64 of each leaf that is rounded, by its place."""
+        return dict(zip(self.rounded, rows[len(self.leaves) :], strict=True))
+
     def unrounded(self, rows: Rows) -> dict[int, np.ndarray]:
-        """The float64 of each leaf that is rounded, by its place."""
-        words = zip(self.rounded, rows[len(self.leaves) :], strict=True)
-        return {k: part.view(float)[..., 0] for k, part in words}
+        return {k: part.view(float)[..., 0] for k, part in self.words(rows).items()}
 
     def digest(self) -> str:
         """Of every value as solve sees it, however the arrays are stored."""

@@ -44,8 +44,8 @@ class Blockwise:
     def block(self, shared: Any, rows: Rows) -> list[jax.Array]:
         def one(rows: Rows) -> PyTree:
             leaves = list(map(Leaf.typed, self.batch.leaves, rows))
-            words = zip(self.batch.rounded, rows[len(leaves) :], strict=True)
-            with in_a_block({k: (leaves[k], bits) for k, bits in words}) as self.latest:
+            exact = {k: (leaves[k], bits) for k, bits in self.batch.words(rows).items()}
+            with in_a_block(exact) as self.latest:
                 return self.solve(*shared, *self.batch.structure.unflatten(leaves))
 
         answer = jax.vmap(one)(rows)

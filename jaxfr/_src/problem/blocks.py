@@ -19,9 +19,7 @@ from jaxfr._src.trees import PyTree, is_traced
 class Block:
     def __init__(self, exact: dict[int, tuple[Any, Any]]) -> None:
         self.trace, self.widened = get_opaque_trace_state(), False
-        self.exact = (
-            exact  # by its place, each input that was rounded to float32, with the words of its float64
-        )
+        self.exact = exact  # by its place, each input that was rounded, with the words of its float64
         self.restored: set[int] = set()  # the places of those that a fit has taken whole
 
 

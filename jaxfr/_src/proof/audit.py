@@ -13,7 +13,7 @@ from jaxfr._src.proof.boxes import centre
 from jaxfr._src.proof.graph import Graph
 from jaxfr._src.proof.intervals import Interval
 from jaxfr._src.proof.program import Program
-from jaxfr._src.proof.reading import Reader, Varying
+from jaxfr._src.proof.reading import Reader
 from jaxfr._src.proof.search import Search
 from jaxfr._src.proof.task import Task
 
@@ -43,7 +43,7 @@ def suspects(task: Task, best: Best, limits: Interval) -> Iterator[np.ndarray]:
 
 
 def _as_computed(task: Task) -> Program:
-    graph = Graph([node.whole for node in task.graph.nodes[: task.graph.size]], task.graph.clock)
+    graph = Graph(task.graph.integer, task.graph.clock)
     reader = Reader(graph, rounds=True)
-    outputs = reader.call(task.jaxpr, [Varying(np.arange(graph.size, dtype=np.int32))])
+    outputs = reader.read(task.jaxpr)
     return Program(graph, [node for output in outputs for node in reader.computed(output).ravel().tolist()])

@@ -26,7 +26,7 @@ class Graph:
     """The first nodes are the coordinates of x. Equal operations on equal inputs share a node."""
 
     def __init__(self, integer: Sequence[bool], clock: Clock = Clock()) -> None:
-        self.size, self.clock = len(integer), clock
+        self.size, self.integer, self.clock = len(integer), integer, clock
         self.nodes = [Node(None, (), bool(whole), True, False) for whole in integer]
         self.ranges: dict[int, tuple[float, float]] = {}  # of the constants
         self.exact: dict[int, float] = {}  # those that are known exactly

@@ -63,7 +63,7 @@ class Prover:
     def _limits(self) -> Interval:
         """An integer cannot move a little to meet a limit, so rounding is also allowed for at its far end."""
         x, far = self.best.x, np.where(self.upper > -self.lower, self.upper, self.lower)
-        integer = [node.whole for node in self.task.graph.nodes[: len(x)]]
+        integer = self.task.graph.integer
         return widened(
             self.program, self.task.limits, [x, np.where(integer & np.isfinite(far), far, x)], self.best.dtype
         )

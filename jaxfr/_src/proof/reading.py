@@ -78,6 +78,10 @@ class Reader:
         ways = (self.nodes, self.computed)[: 1 + self._rounds]
         return Varying(*(np.asarray(function(*map(way, values))) for way in ways))
 
+    def read(self, jaxpr: Any) -> list[Any]:
+        """The outputs of a function of the graph's coordinates."""
+        return self.call(jaxpr, [Varying(np.arange(self.graph.size, dtype=np.int32))])
+
     def call(self, jaxpr: Any, inputs: Sequence[Any]) -> list[Any]:
         jaxpr, consts = jaxprs.opened(jaxpr)
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *inputs], strict=True))

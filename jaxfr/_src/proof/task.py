@@ -18,7 +18,7 @@ from jaxfr._src.proof.graph import Graph
 from jaxfr._src.proof.intervals import Interval, down, up
 from jaxfr._src.proof.limits import BLOCK_NUMBERS, Clock, Unprovable
 from jaxfr._src.proof.program import Program, take
-from jaxfr._src.proof.reading import Reader, Varying, decides
+from jaxfr._src.proof.reading import Reader, decides
 from jaxfr._src.proof.relaxation import Relaxation
 from jaxfr._src.trees import is_key
 
@@ -54,7 +54,7 @@ def read(
     integer = np.zeros(layout.size, bool) if box.integer is None else np.asarray(box.integer)
     graph = Graph(integer.tolist(), clock)
     reader = Reader(graph, decides(jaxpr))
-    value, *others = map(reader.nodes, reader.call(jaxpr, [Varying(np.arange(layout.size, dtype=np.int32))]))
+    value, *others = map(reader.nodes, reader.read(jaxpr))
     outputs, lo, hi = [value.item()], [], []
     for nodes, c in zip(others, constraints, strict=True):
         slack = 0.0 if c.tolerance is None else c.tolerance
